@@ -1,0 +1,101 @@
+"""The benchmark's problems with their reference values, and the errors of a solution on them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+import tdkeras as td
+from tdkeras import catalogue
+from tdkeras.accuracy import exact_values, relative_l2
+from tdkeras.compensator import short_rule
+from tdkeras.simulation import path_points
+
+_POINTS = 4096
+
+
+class Case(NamedTuple):
+    """A problem, and u(0, ·) at some spots where it has no `exact` solution."""
+
+    build: Callable[[], td.PIDE]
+    spots: tuple[float, ...] = ()  # each is the value of every coordinate; the start by default
+    references: tuple[float, ...] = ()
+
+
+_PUT_SPOTS = (90.0, 100.0, 110.0)
+
+CORE = {
+    "merton_call": Case(catalogue.merton_call),
+    "merton_put": Case(catalogue.merton_put, _PUT_SPOTS),
+    "kou_call": Case(catalogue.kou_call),
+    "geometric_basket": Case(catalogue.geometric_basket),
+    "wave": Case(catalogue.wave),
+    "hjb": Case(catalogue.hjb),
+    "arithmetic_basket": Case(catalogue.arithmetic_basket, references=(0.081901,)),
+    "allen_cahn": Case(catalogue.allen_cahn, references=(0.052802,)),
+    "different_rates": Case(catalogue.different_rates, references=(21.299,)),
+    "merton_default": Case(catalogue.merton_default, references=(23.24,)),
+}
+
+TRADED = {
+    "american_put": Case(catalogue.american_put, _PUT_SPOTS, (10.003822, 3.241251, 1.419803)),
+    "variance_gamma_call": Case(catalogue.variance_gamma_call),
+    "cgmy_call_0.5": Case(catalogue.cgmy_call),
+    "cgmy_call_1.5": Case(lambda: catalogue.cgmy_call(y=1.5)),
+    "nig_call": Case(catalogue.nig_call),
+}
+
+
+def spots_and_references(case: Case, problem: td.PIDE) -> tuple[np.ndarray, np.ndarray]:
+    x = np.outer(case.spots, np.ones(problem.dim)) if case.spots else problem.start[None]
+    if case.references:
+        return x, np.array(case.references)
+    return x, exact_values(problem, np.zeros(len(x)), x)
+
+
+def errors(case: Case, solution: td.Solution) -> dict[str, float]:
+    """Relative errors: the worst over the spots at t = 0, and in L2 on fresh paths where known."""
+    problem = solution.problem
+    assert problem is not None
+    spots, references = spots_and_references(case, problem)
+    result = {"start": float(np.abs(solution.value(0.0, spots) / references - 1).max())}
+    if problem.exact is None:
+        return result
+    t, x = path_points(problem, _POINTS, np.random.default_rng(12345))
+    states = tf.constant(x)
+    with tf.GradientTape() as tape:
+        tape.watch(states)
+        u = problem.exact(tf.constant(t), states)
+    with warnings.catch_warnings(action="ignore", category=td.ExtrapolationWarning):
+        result["u"] = relative_l2(solution.value(t, x), u.numpy())
+        result["gradient"] = relative_l2(solution.gradient(t, x), tape.gradient(u, states).numpy())
+        if problem.terms.jumps and not any(term.small_variance for term in problem.terms.jumps):
+            t, x = t[: _POINTS // 4], x[: _POINTS // 4]
+            result["nonlocal"] = relative_l2(solution.nonlocal_term(t, x), exact_nonlocal(problem, t, x))
+    return result
+
+
+def exact_nonlocal(problem: td.PIDE, t: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """∫ [u(t, x + G) − u] ν(dz) by quadrature of the exact u.
+
+    For a vector law, the nodes are strata of the sum of its components, which is all that the
+    suite's solutions depend on.
+    """
+    total = -sum(term.total_rate for term in problem.terms.jumps) * exact_values(problem, t, x)
+    for term in problem.terms.jumps:
+        law = term.measure.law
+        if law.size == 1:
+            nodes, weights = short_rule(law)
+        else:
+            draws = law.draw(np.random.default_rng(0), max(2**24 // law.size // 128, 64) * 128)
+            centred = draws - draws.mean(0) + law.mean()
+            nodes = centred[np.argsort(draws.sum(1))].reshape(128, -1, law.size).mean(axis=1)
+            weights = np.full(128, 1 / 128)
+        for z, weight in zip(nodes, weights, strict=True):
+            landed = x + z if term.measure.effect == "additive" else x * np.exp(z)
+            total += term.total_rate * weight * exact_values(problem, t, landed)
+    return total

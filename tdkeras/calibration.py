@@ -1,0 +1,127 @@
+"""Fits the default network's scales and inputs to a problem, from the pilot simulation."""
+
+from __future__ import annotations
+
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras import frozen, targets
+from tdkeras.features import Features, moments
+from tdkeras.network import ValueNetwork, function_specs
+from tdkeras.paths import Dynamics, new_seed
+from tdkeras.pilot import Pilot, is_differentiable
+from tdkeras.recipes import Recipe
+
+_PROBE_ROWS = 1024
+
+
+class Smoothness(NamedTuple):
+    """Which automatic derivatives can be trusted."""
+
+    terminal: bool
+    dynamics: bool  # of the drift, the diffusion, the driver and the obstacle
+
+
+def smoothness_of(dynamics: Dynamics, pilot: Pilot) -> Smoothness:
+    terms = dynamics.problem.terms
+    typical_u = float(np.mean(terms.terminal(tf.constant(pilot.final_x))))
+
+    def driver(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return terms.driver(t, x, typical_u + 0 * t, tf.zeros([len(x), terms.noise_size], x.dtype))
+
+    t, x = pilot.t[:_PROBE_ROWS], pilot.x[:_PROBE_ROWS]
+    final_t = np.zeros(len(pilot.final_x))
+    functions: list[Any] = [terms.drift, driver, terms.obstacle]
+    if terms.volatility and np.prod(terms.volatility.row_shape) <= 4096:
+        functions.append(terms.volatility)
+    return Smoothness(
+        terminal=is_differentiable(lambda _, y: terms.terminal(y), final_t, pilot.final_x),
+        dynamics=all(is_differentiable(function, t, x) for function in functions if function),
+    )
+
+
+def build_network(
+    dynamics: Dynamics, recipe: Recipe, pilot: Pilot, smooth: Smoothness, rng: np.random.Generator
+) -> ValueNetwork:
+    problem, terms = dynamics.problem, dynamics.problem.terms
+    specs = function_specs(problem.dim, dynamics.dtype)
+    stored_terminal = stored_obstacle = None
+    if terms.obstacle:
+        try:
+            stored_obstacle = frozen.freeze(terms.obstacle, specs)
+        except frozen.NotFreezableError as error:
+            raise TypeError(
+                f"`obstacle` is saved with the model, but {error}. Write it with arithmetic, "
+                "reductions and tf.where."
+            ) from error
+    if recipe.use_terminal and smooth.terminal and _terminal_is_finite(dynamics, pilot):
+        try:
+            stored_terminal = frozen.freeze(terms.terminal, specs[1:])
+        except frozen.NotFreezableError:
+            pass  # the network does without it
+    terminal = terms.terminal if stored_terminal else None
+    features = Features.fit(pilot.x, problem.horizon, pilot.domain.floor, terminal)
+    payoff, source = _payoffs_and_sources(dynamics, pilot)
+    value_mean = payoff.mean() + source.mean() / 2
+    value_scale = np.hypot(payoff.std(), np.sqrt(np.mean(source**2)) / 2)
+    value_scale = max(value_scale, 1e-3 * abs(value_mean)) or 1.0
+    spec = {
+        "domain": pilot.domain.to_json(),
+        "features": features.to_json(),
+        "terminal": stored_terminal,
+        "obstacle": stored_obstacle,
+        "value_mean": float(value_mean),
+        "value_scale": float(value_scale),
+        "nonlocal_scale": _nonlocal_scale(dynamics, pilot, value_scale, rng),
+        "never_stops_for_nothing": bool(payoff.min() >= 0 and source.min() >= 0),
+        "width": recipe.width,
+        "blocks": recipe.blocks,
+    }
+    network = ValueNetwork(json.dumps(spec), dtype=recipe.dtype, name="value_network")
+    # While training, call g itself: the stored copy is slower to differentiate.
+    network.terminal = terminal
+    return network
+
+
+def _terminal_is_finite(dynamics: Dynamics, pilot: Pilot) -> bool:
+    """As an input, g is also differentiated before the horizon, and at the start itself."""
+    x = tf.constant(np.vstack([dynamics.problem.start, pilot.x]), dynamics.dtype)
+    with tf.GradientTape() as tape:
+        tape.watch(x)
+        value = dynamics.problem.terms.terminal(x)
+    return bool(np.isfinite(value).all() and np.isfinite(targets.input_gradient(tape, value, x)).all())
+
+
+def _payoffs_and_sources(dynamics: Dynamics, pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
+    """Samples of the two things that make up u: rewards, and T f where u and z are zero."""
+    terms = dynamics.problem.terms
+    t, x = tf.constant(pilot.t), tf.constant(pilot.x)
+    payoff = terms.terminal(tf.constant(pilot.final_x)).numpy().astype(np.float64)
+    if terms.obstacle:
+        reward = terms.obstacle(t + dynamics.problem.horizon / 2 - t / 2, x).numpy()
+        payoff = np.maximum(payoff, np.resize(reward, len(payoff))) if not payoff.any() else payoff
+    source = terms.driver(t, x, 0 * t, tf.zeros([len(x), terms.noise_size], x.dtype)).numpy()
+    # A driver may be singular at u = 0, which the solution never visits.
+    source = np.nan_to_num(source.astype(np.float64), posinf=0, neginf=0)
+    return payoff, dynamics.problem.horizon * source
+
+
+def _nonlocal_scale(
+    dynamics: Dynamics, pilot: Pilot, value_scale: float, rng: np.random.Generator
+) -> float:
+    """The size of the non-local term if u were g."""
+    if not dynamics.jumps:
+        return 0.0
+    t, x = tf.constant(pilot.t[:_PROBE_ROWS]), tf.constant(pilot.x[:_PROBE_ROWS])
+    payoff = dynamics.problem.terms.terminal
+    noise = targets.target_noise(dynamics, new_seed(rng), _PROBE_ROWS)
+    total = tf.zeros_like(t)
+    for process, table in zip(dynamics.jumps, dynamics.tables(rng), strict=True):
+        for level in (noise.uniform[:, 0] + np.arange(8)[:, None]) / 8:
+            move = process.single(t, x, table, process.row_at(table, level))
+            total += process.rate * (payoff(x + move) - payoff(x)) / 8
+    size = np.sqrt(np.mean(np.nan_to_num(total, posinf=0, neginf=0) ** 2))
+    return float(max(size, 0.03 * value_scale / dynamics.problem.horizon))

@@ -1,0 +1,86 @@
+"""Stores a user's function as a graph of plain arithmetic, so it runs without their code."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+# Only these may be stored or loaded, so that opening a model can touch no file and run no code.
+_ARITHMETIC = frozenset(
+    """
+    Abs Acos Acosh Add AddN AddV2 All Any ArgMax ArgMin Asin Asinh Atan Atan2 Atanh BatchMatMul
+    BatchMatMulV2 BatchMatMulV3 BiasAdd BroadcastArgs BroadcastTo Cast Ceil ClipByValue ConcatV2
+    Const Cos Cosh Cumprod Cumsum CumulativeLogsumexp Digamma Div DivNoNan Einsum Elu Equal Erf
+    Erfc Erfinv Exp ExpandDims Expm1 Fill Floor FloorDiv FloorMod GatherNd GatherV2 Greater
+    GreaterEqual Identity IsFinite IsInf IsNan LeakyRelu Less LessEqual Lgamma Log Log1p
+    LogSoftmax LogicalAnd LogicalNot LogicalOr MatMul Max Maximum Mean Min Minimum Mul MulNoNan
+    Ndtri Neg NoOp NotEqual OneHot OnesLike Pack Pad PadV2 PartitionedCall Placeholder Pow Prod
+    Range Rank RealDiv Reciprocal Relu Relu6 Reshape ReverseV2 Rint Roll Round Rsqrt Select
+    SelectV2 Selu Shape ShapeN Sigmoid Sign Sin Sinh Size Slice Softmax Softplus Softsign Split
+    SplitV Sqrt Square SquaredDifference Squeeze StopGradient StridedSlice Sub Sum Tan Tanh Tile
+    TopKV2 Transpose Unpack Xdivy Xlog1py Xlogy ZerosLike
+    """.split()  # noqa: SIM905
+)
+
+
+class NotFreezableError(ValueError):
+    """The function uses an operation that a stored model may not hold."""
+
+
+def freeze(function: Callable[..., tf.Tensor], specs: Sequence[tf.TensorSpec]) -> dict[str, Any]:
+    """The function as JSON, with today's values of the tensors and variables that it reads."""
+    traced = tf.function(lambda *inputs: function(*inputs), autograph=False)
+    concrete = traced.get_concrete_function(*specs)
+    graph = concrete.graph.as_graph_def()
+    variables = {id(variable.handle): variable for variable in concrete.variables}
+    captured = {
+        inside.op.name: variables.get(id(outside), outside)
+        for outside, inside in concrete.graph.captures
+    }
+    for node in graph.node:
+        if node.name in captured and node.op == "Placeholder":
+            value = tf.convert_to_tensor(captured[node.name])
+            if value.dtype == tf.resource:
+                raise NotFreezableError("it reads a table or another resource")
+            node.op = "Const"
+            node.ClearField("attr")
+            node.attr["dtype"].type = value.dtype.as_datatype_enum
+            node.attr["value"].tensor.CopyFrom(tf.make_tensor_proto(value.numpy()))
+        elif node.op == "ReadVariableOp":
+            node.op = "Identity"
+            node.attr["T"].type = node.attr.pop("dtype").type
+        node.device = ""
+    # A server has no XLA, and fails on any function that asks for it.
+    for holder in (*_nodes(graph), *graph.library.function):
+        holder.attr.pop("_XlaMustCompile", None)
+    _check_operations(graph)
+    return {
+        "graph": base64.b64encode(graph.SerializeToString(deterministic=True)).decode(),
+        "inputs": [tensor.name for tensor in concrete.inputs[: len(specs)]],
+        "output": concrete.outputs[0].name,
+    }
+
+
+def thaw(frozen: dict[str, Any], specs: Sequence[tf.TensorSpec]) -> Callable[..., tf.Tensor]:
+    graph = tf.compat.v1.GraphDef.FromString(base64.b64decode(frozen["graph"]))
+    _check_operations(graph)
+
+    def run(*inputs: tf.Tensor) -> tf.Tensor:
+        input_map = dict(zip(frozen["inputs"], inputs, strict=True))
+        return tf.graph_util.import_graph_def(graph, input_map, [frozen["output"]])[0]
+
+    with tf.init_scope():
+        wrapped = tf.compat.v1.wrap_function(run, list(specs))
+        return wrapped.prune(wrapped.inputs, wrapped.outputs[0])
+
+
+def _nodes(graph: Any) -> list[Any]:
+    return [*graph.node, *(node for inner in graph.library.function for node in inner.node_def)]
+
+
+def _check_operations(graph: Any) -> None:
+    if others := sorted({node.op for node in _nodes(graph)} - _ARITHMETIC):
+        raise NotFreezableError(f"it uses {', '.join(others)}, which a stored model may not hold")

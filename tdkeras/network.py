@@ -1,0 +1,180 @@
+"""The Keras models. Both map (t, x), in the user's units, to (u, nonlocal)."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from tdkeras import frozen
+from tdkeras.domain import Domain
+from tdkeras.features import Features
+
+Layers = list[keras.layers.Dense]
+
+
+class SolutionModel(keras.Model):
+    """`u, nonlocal_term = model((t, x))`, with `t [n]`, `x [n, d]` and both outputs `[n]`.
+
+    Args:
+        spec: JSON text that holds all that the model needs besides its weights.
+    """
+
+    def __init__(self, spec: str, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._spec = spec
+        fields = json.loads(spec)
+        self.domain = Domain.from_json(fields["domain"])
+        self.horizon = self.domain.horizon
+        self.dim = len(self.domain.floor)
+        self._construct(fields)
+        self.built = True
+
+    def _construct(self, fields: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def _dense(self, name: str, inputs: int, outputs: int) -> keras.layers.Dense:
+        # Zeros, because Keras's random initialisers would draw on global state.
+        layer = keras.layers.Dense(outputs, kernel_initializer="zeros", dtype=self.dtype, name=name)
+        layer.build((None, inputs))
+        return layer
+
+    def outputs_at(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The raw outputs: the value of not stopping, and the non-local term."""
+        raise NotImplementedError
+
+    def continuation(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return self.outputs_at(t, x)[0]
+
+    def should_stop(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return tf.zeros_like(t, tf.bool)
+
+    def _constrain(self, t: tf.Tensor, x: tf.Tensor, continuation: tf.Tensor) -> tf.Tensor:
+        return continuation
+
+    def call(self, inputs: tuple[Any, Any]) -> tuple[tf.Tensor, tf.Tensor]:
+        t, x = (tf.cast(part, self.dtype) for part in inputs)
+        if x.shape.rank != 2 or x.shape[1] not in (None, self.dim):
+            raise ValueError(f"`x` must have shape [n, {self.dim}], got {x.shape.as_list()}.")
+        t = tf.broadcast_to(tf.reshape(t, [-1]), tf.shape(x)[:1])
+        continuation, nonlocal_term = self.outputs_at(t, x)
+        return self._constrain(t, x, continuation), nonlocal_term
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[tuple[int | None], ...]:
+        return (input_shape[1][0],), (input_shape[1][0],)
+
+    def get_config(self) -> dict[str, Any]:
+        return {"spec": self._spec, "name": self.name, "trainable": self.trainable, "dtype": self.dtype}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> SolutionModel:
+        return cls(**config)
+
+    def get_build_config(self) -> None:
+        """None: the constructor builds every layer."""
+
+
+def _affine(layer: keras.layers.Dense, inputs: tf.Tensor) -> tf.Tensor:
+    """The layer's arithmetic without Keras's dispatch, which would double the tracing time."""
+    return tf.matmul(inputs, layer.kernel) + layer.bias
+
+
+def _silu(x: tf.Tensor) -> tf.Tensor:
+    return x * tf.sigmoid(x)  # tf.nn.silu has a custom gradient, which slows tracing and export
+
+
+def function_specs(dim: int, dtype: Any) -> list[tf.TensorSpec]:
+    return [tf.TensorSpec([None], dtype), tf.TensorSpec([None, dim], dtype)]
+
+
+@keras.saving.register_keras_serializable(package="tdkeras")
+class ValueNetwork(SolutionModel):
+    """The default recipe's network: standardised features, residual blocks and two heads."""
+
+    terminal: Callable[[tf.Tensor], tf.Tensor] | None
+    obstacle: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None
+
+    def _construct(self, fields: dict[str, Any]) -> None:
+        specs = function_specs(self.dim, self.dtype)
+        self.terminal = fields["terminal"] and frozen.thaw(fields["terminal"], specs[1:])
+        self.obstacle = fields["obstacle"] and frozen.thaw(fields["obstacle"], specs)
+        self.features = Features.from_json(fields["features"])
+        self.value_mean, self.value_scale = fields["value_mean"], fields["value_scale"]
+        self.nonlocal_scale = fields["nonlocal_scale"]
+        self._never_stops_for_nothing = fields["never_stops_for_nothing"]
+        width = fields["width"]
+        self.entry = self._dense("entry", self.features.size, width)
+        self.inner = [self._dense(f"inner_{i}", width, width) for i in range(fields["blocks"])]
+        self.outer = [self._dense(f"outer_{i}", width, width) for i in range(fields["blocks"])]
+        self.value_head = self._dense("value_head", width, 1)
+        self.nonlocal_hidden = self._dense("nonlocal_hidden", width, width)
+        self.nonlocal_head = self._dense("nonlocal_head", width, 1)
+
+    def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
+        weights = []
+        for layer in self.layers:
+            inputs, outputs = layer.kernel.shape
+            kernel = rng.normal(size=(inputs, outputs)) / np.sqrt(inputs)
+            bias = np.zeros(outputs)
+            if layer is self.entry:
+                kernel = rng.normal(size=kernel.shape) * self.features.initial_gains()[:, None]
+                bias = rng.normal(size=outputs) * 0.5
+            elif outputs == 1:
+                kernel *= 0.0
+            weights += [kernel, bias]
+        return weights
+
+    def outputs_at(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        hidden = _silu(_affine(self.entry, self.features(t, x, self.terminal)))
+        for inner, outer in zip(self.inner, self.outer, strict=True):
+            hidden += _affine(outer, _silu(_affine(inner, hidden)))
+        value = self.value_mean + self.value_scale * _affine(self.value_head, hidden)[:, 0]
+        branch = _silu(_affine(self.nonlocal_hidden, self._share(hidden)))
+        return value, self.nonlocal_scale * _affine(self.nonlocal_head, branch)[:, 0]
+
+    # Training sets this, so that the noisy non-local target cannot disturb u.
+    shield_trunk = False
+
+    def _share(self, hidden: tf.Tensor) -> tf.Tensor:
+        return tf.stop_gradient(hidden) if self.shield_trunk else hidden
+
+    def _constrain(self, t: tf.Tensor, x: tf.Tensor, continuation: tf.Tensor) -> tf.Tensor:
+        u = continuation
+        if self.terminal:
+            u = tf.where(t >= self.horizon, self.terminal(x), u)
+        return tf.maximum(u, self.obstacle(t, x)) if self.obstacle else u
+
+    def should_stop(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        if not self.obstacle:
+            return super().should_stop(t, x)
+        reward, continuation = self.obstacle(t, x), self.continuation(t, x)
+        if self.terminal:
+            continuation = tf.where(t >= self.horizon, self.terminal(x), continuation)
+        # Far out of the money both values are zero, and rounding must not decide.
+        return (reward >= continuation) & ((reward > 0) | (not self._never_stops_for_nothing))
+
+
+@keras.saving.register_keras_serializable(package="tdkeras")
+class PaperNetwork(SolutionModel):
+    """The network of Lu, Guo, Yang and Zhu: a linear layer, tanh residual blocks, two outputs."""
+
+    def _construct(self, fields: dict[str, Any]) -> None:
+        width = fields["width"]
+        self.entry = self._dense("entry", self.dim + 1, width)
+        self.inner = [self._dense(f"inner_{i}", width, width) for i in range(fields["blocks"])]
+        self.outer = [self._dense(f"outer_{i}", width, width) for i in range(fields["blocks"])]
+        self.head = self._dense("head", width, 2)
+
+    def outputs_at(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        u, nonlocal_term = tf.unstack(_affine(self.head, self.hidden_at(t, x)), axis=1)
+        return u, nonlocal_term
+
+    def hidden_at(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        hidden = _affine(self.entry, tf.concat([t[:, None], x], axis=1))
+        for inner, outer in zip(self.inner, self.outer, strict=True):
+            hidden += tf.tanh(_affine(outer, tf.tanh(_affine(inner, hidden))))
+        return hidden

@@ -1,0 +1,95 @@
+"""Optimisers as pure functions of tensors, so every replica can apply the same update.
+
+Weights are matrices, one a layer, whose last row is the bias.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+Matrices = Sequence[tf.Tensor]
+
+
+class Adam:
+    """Adam (Kingma and Ba, arXiv 1412.6980) with its usual constants."""
+
+    def initial_state(self, weights: Matrices) -> list[Any]:
+        return [(tf.zeros_like(matrix), tf.zeros_like(matrix)) for matrix in weights]
+
+    def direction(self, gradient: tf.Tensor, state: Any, count: tf.Tensor) -> tuple[tf.Tensor, Any]:
+        mean = 0.9 * state[0] + 0.1 * gradient
+        square = 0.999 * state[1] + 0.001 * tf.square(gradient)
+        size = tf.sqrt(square / (1 - 0.999**count)) + 1e-8
+        return mean / (1 - 0.9**count) / size, (mean, square)
+
+    def refresh(self, state: list[Any]) -> list[Any]:
+        return state
+
+
+class SoapState(NamedTuple):
+    mean: tf.Tensor
+    square: tf.Tensor  # in the rotated basis
+    covariances: tuple[tf.Tensor, ...]  # of the gradient's rows and columns
+    bases: tuple[tf.Tensor, ...]
+
+
+class Soap:
+    """Adam in the eigenbasis of Shampoo's preconditioner (Vyas et al., arXiv 2409.11321)."""
+
+    momentum, memory = 0.9, 0.99
+    # Rows beyond this many are not rotated, which keeps the cost linear in d.
+    most_rows = 256
+
+    def initial_state(self, weights: Matrices) -> list[Any]:
+        states = []
+        for matrix in weights:
+            sizes = min(matrix.shape[0], self.most_rows), matrix.shape[1]
+            eyes = tuple(tf.eye(size, dtype=matrix.dtype) for size in sizes)
+            zero = tf.zeros_like(matrix)
+            states.append(SoapState(zero, zero, tuple(0 * eye for eye in eyes), eyes))
+        return states
+
+    def direction(self, gradient: tf.Tensor, state: Any, count: tf.Tensor) -> tuple[tf.Tensor, Any]:
+        mean = self.momentum * state.mean + (1 - self.momentum) * gradient
+        rotated = _rotate(gradient, state.bases)
+        square = self.memory * state.square + (1 - self.memory) * tf.square(rotated)
+        step = _rotate(mean, state.bases) / (1 - self.momentum**count)
+        # The floor on the second moment covers directions that a new basis has just brought in.
+        size = tf.sqrt(tf.maximum(square / (1 - self.memory**count), tf.square(step))) + 1e-12
+        top = gradient[: self.most_rows]
+        latest = tf.matmul(top, top, transpose_b=True), tf.matmul(gradient, gradient, True)
+        covariances = tuple(
+            self.memory * old + new for old, new in zip(state.covariances, latest, strict=True)
+        )
+        direction = _rotate(step / size, state.bases, back=True)
+        return direction, SoapState(mean, square, covariances, state.bases)
+
+    def refresh(self, state: list[Any]) -> list[Any]:
+        """Recomputes the eigenbases, and carries the second moments over to them."""
+        refreshed = []
+        for layer in state:
+            bases = tuple(_eigenbasis(covariance) for covariance in layer.covariances)
+            overlaps = [
+                tf.square(tf.matmul(old, new, transpose_a=True))
+                for old, new in zip(layer.bases, bases, strict=True)
+            ]
+            refreshed.append(layer._replace(square=_rotate(layer.square, overlaps), bases=bases))
+        return refreshed
+
+
+def _eigenbasis(covariance: tf.Tensor) -> tf.Tensor:
+    matrix = tf.cast(covariance, tf.float64)
+    matrix = tf.math.divide_no_nan(matrix, tf.linalg.trace(matrix))
+    matrix += 1e-12 * tf.eye(matrix.shape[0], dtype=tf.float64)
+    return tf.cast(tf.linalg.eigh(matrix)[1], covariance.dtype)
+
+
+def _rotate(matrix: tf.Tensor, bases: Matrices, back: bool = False) -> tf.Tensor:
+    left, right = bases
+    rows = left.shape[0]
+    top = tf.matmul(left, matrix[:rows], transpose_a=not back)
+    turned = top if rows == matrix.shape[0] else tf.concat([top, matrix[rows:]], axis=0)
+    return tf.matmul(turned, right, transpose_b=back)

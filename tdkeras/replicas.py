@@ -1,0 +1,76 @@
+"""Moves training state between the host and the replicas of a `tf.distribute` strategy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras import checks
+from tdkeras.step import State
+
+
+class Replicas:
+    def __init__(self, strategy: tf.distribute.Strategy | None, paths: int) -> None:
+        if strategy is not None and not isinstance(strategy, tf.distribute.Strategy):
+            raise TypeError(
+                "`strategy` must be a tf.distribute strategy, such as MirroredStrategy(); "
+                f"got {checks.describe(strategy)}."
+            )
+        self.strategy = strategy or tf.distribute.get_strategy()
+        self.count: int = self.strategy.num_replicas_in_sync
+        if paths % self.count:
+            raise ValueError(
+                f"`paths` is shared among the {self.count} replicas, so must be a multiple of "
+                f"{self.count}; got {paths}."
+            )
+        self.rows = paths // self.count
+
+    @property
+    def is_chief(self) -> bool:
+        resolver = getattr(self.strategy, "cluster_resolver", None)
+        if resolver is None or resolver.task_type in (None, "chief"):
+            return True
+        has_chief = "chief" in resolver.cluster_spec().jobs
+        return not has_chief and resolver.task_type == "worker" and resolver.task_id == 0
+
+    def each(self, make: Callable[[int], Any]) -> Any:
+        """Gives every replica `make(its number)`."""
+        values = self.strategy.experimental_distribute_values_from_function(
+            lambda context: tf.nest.map_structure(
+                tf.identity, make(context.replica_id_in_sync_group)
+            )
+        )
+        return values if self.count > 1 else self.first(values)
+
+    def first(self, values: Any) -> Any:
+        """The copy on this process's first replica."""
+        return self.strategy.experimental_local_results(values)[0]
+
+    def gather(self, values: Any) -> Any:
+        """The rows of all replicas, in their order."""
+        return values if self.count == 1 else self.strategy.gather(values, axis=0)
+
+    def to_host(self, state: State) -> list[np.ndarray]:
+        whole = self.first(state)._replace(paths=self.gather(state.paths))
+        return [tensor.numpy() for tensor in tf.nest.flatten(whole)]
+
+    def from_host(self, template: State, arrays: list[np.ndarray]) -> State:
+        whole = tf.nest.pack_sequence_as(template, [tf.constant(array) for array in arrays])
+
+        def share(replica: int) -> State:
+            rows = slice(replica * self.rows, (replica + 1) * self.rows)
+            return whole._replace(paths=tf.nest.map_structure(lambda all_: all_[rows], whole.paths))
+
+        return self.each(share)
+
+    def check_same_step(self, step: int) -> None:
+        """Workers that resumed from different checkpoints would silently drift apart."""
+        steps = self.gather(self.each(lambda _: tf.constant([step], tf.int64))).numpy()
+        if (steps != step).any():
+            raise ValueError(
+                f"The workers found checkpoints of different steps, {steps.tolist()}. "
+                "`checkpoint_dir` must be one directory that all of them can read."
+            )

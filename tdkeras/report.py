@@ -1,0 +1,115 @@
+"""What `verify` found."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+# Verdicts by the largest relative error that cannot be ruled out.
+_GOOD, _FAIR = 0.01, 0.05
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Report:
+    """An estimate of u at one point that does not rest on the network being right.
+
+    Attributes:
+        t: the time of the point.
+        x: its state.
+        value: the estimate.
+        interval: (low, high), at 95%: sampling error plus time-step bias, around `value` or, with
+            an obstacle, around the two bounds.
+        sampling_error: the 95% half-width from the finite number of paths.
+        step_bias: the change in the estimate when the time step is doubled on the same noise.
+        network_value: what the network gives at the point.
+        variance_reduction: the variance of a plain simulated payoff over that of this estimate.
+        field_error: the network's relative L2 error over (t, X_t); `None` if not asked for.
+        field_noise: the smallest `field_error` that stands out from its own sampling noise.
+        bounds: with an obstacle, the 95% lower bound from the learned stopping rule and upper
+            bound from the learned martingale; the same as `interval`. Otherwise `None`.
+        linearised: whether the driver is not affine in u and z, so that the interval rests on
+            its linearisation around the network.
+        paths: how many were simulated.
+        intervals: of the finer grid.
+        tolerance_met: whether the half-width reached `tolerance`; `None` if none was given.
+    """
+
+    t: float
+    x: tuple[float, ...]
+    value: float
+    interval: tuple[float, float]
+    sampling_error: float
+    step_bias: float
+    network_value: float
+    variance_reduction: float
+    field_error: float | None
+    field_noise: float | None
+    bounds: tuple[float, float] | None
+    linearised: bool
+    paths: int
+    intervals: int
+    tolerance_met: bool | None
+
+    @property
+    def gap(self) -> float:
+        """`network_value` − `value`."""
+        return self.network_value - self.value
+
+    @property
+    def verdict(self) -> str:
+        """One sentence on how far to trust the network."""
+        at_point = max(abs(self.network_value - end) for end in self.interval)
+        worst = max(self._share(at_point), self.field_error or 0.0)
+        where = "at this point" if self.field_error is None else "at this point and over the paths"
+        if worst <= _FAIR:
+            grade = "Good" if worst <= _GOOD else "Fair"
+            return f"{grade}: the network is within about {worst:.2%} {where}."
+        low, high = self.interval
+        if low <= self.network_value <= high and (self.field_error or 0.0) <= _FAIR:
+            return (
+                f"Inconclusive: the network agrees with the estimate to ±{at_point:.2g}, which is "
+                "large beside the value. Ask for more `paths` or a `tolerance`."
+            )
+        return f"Poor: the network may be off by {worst:.1%}. Train longer, or use the estimate."
+
+    def _share(self, amount: float) -> float:
+        if self.value == 0:
+            return math.copysign(math.inf, amount) if amount else 0.0
+        return amount / abs(self.value)
+
+    def __str__(self) -> str:
+        low, high = self.interval
+        state = ", ".join(f"{c:g}" for c in self.x[:3]) + (", …" if len(self.x) > 3 else "")
+        lines = [
+            f"u({self.t:g}, [{state}]) = {self.value:.6g}, 95% interval [{low:.6g}, {high:.6g}]",
+            f"  sampling ±{self.sampling_error:.2g}, time step ±{self.step_bias:.2g}; "
+            f"{self.paths:,} paths, variance cut {self.variance_reduction:,.0f} times",
+            f"  network {self.network_value:.6g}, {self._share(self.gap):+.3%} from the estimate",
+        ]
+        if self.field_error is not None:
+            lines.append(
+                f"  error of u over the paths {self.field_error:.2%} "
+                f"(noise floor {self.field_noise:.2%})"
+            )
+        if self.bounds:
+            lines.append("  the interval runs from the stopping rule's value to the dual bound")
+        if self.linearised:
+            lines.append(
+                "  the driver is not affine: the interval rests on its linearisation around the network"
+            )
+        if self.tolerance_met is False:
+            lines.append("  the tolerance was not reached in the time allowed")
+        return "\n".join([*lines, self.verdict])
+
+    def to_json(self) -> dict[str, Any]:
+        """The fields and the verdict, as plain values."""
+        return {**dataclasses.asdict(self), "gap": self.gap, "verdict": self.verdict}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Report:
+        values: dict[str, Any] = {
+            field.name: tuple(value) if isinstance(value := stored[field.name], list) else value
+            for field in dataclasses.fields(cls)
+        }
+        return cls(**values)

@@ -1,0 +1,124 @@
+"""`solve`: from a problem to a solution."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras import checks, files
+from tdkeras.callbacks import Callback
+from tdkeras.checkpoints import Checkpoints
+from tdkeras.fingerprint import fingerprint
+from tdkeras.method import Method
+from tdkeras.paper import PaperMethod
+from tdkeras.problem import PIDE
+from tdkeras.recipes import PaperRecipe, Recipe
+from tdkeras.replicas import Replicas
+from tdkeras.solution import Solution
+from tdkeras.staggered import StaggeredMethod
+from tdkeras.training import Trainer
+
+# Numbers in one batch of states, diffusion matrices or hidden units; and weights in the network.
+MAX_BATCH_NUMBERS = 2**25
+MAX_WEIGHTS = 2**28
+
+
+def solve(
+    problem: PIDE,
+    recipe: Recipe | PaperRecipe | None = None,
+    *,
+    seed: int = 0,
+    progress: bool | None = None,
+    callbacks: Sequence[Callback] = (),
+    checkpoint_dir: files.PathLike | None = None,
+    strategy: tf.distribute.Strategy | None = None,
+) -> Solution:
+    """Trains a network for u(t, x) wherever the problem's paths go.
+
+    Args:
+        problem: the equation.
+        recipe: how to train; `Recipe()` by default.
+        seed: fixes the result on one machine. Global random state is neither read nor changed.
+        progress: whether to show a bar; by default only on a terminal.
+        callbacks: each is called with a `Progress` for every step.
+        checkpoint_dir: where to keep checkpoints. The same call carries on from the latest.
+        strategy: shares the paths among the replicas of a `tf.distribute` strategy.
+
+    Raises:
+        ValueError, TypeError: before training, for an argument that is malformed.
+        TrainingDiverged: if training goes non-finite.
+    """
+    recipe = Recipe() if recipe is None else recipe
+    _check_arguments(problem, recipe, callbacks)
+    seed = checks.integer("seed", seed, low=0)
+    progress = None if progress is None else checks.boolean("progress", progress)
+    replicas = Replicas(strategy, recipe.paths)
+    _check_size(problem, recipe, replicas.rows)
+    settings = {"recipe": type(recipe).__name__, **dataclasses.asdict(recipe), "seed": seed}
+    identity = fingerprint(problem)
+    checkpoints = None
+    if checkpoint_dir is not None:
+        run = {"problem": identity, "settings": {**settings, "replicas": replicas.count}}
+        checkpoints = Checkpoints(checkpoint_dir, run, writes=replicas.is_chief)
+    trainer = Trainer(build_method(problem, recipe, seed), recipe, seed, replicas)
+    trainer.run(progress, callbacks, checkpoints)
+    description = {
+        "problem": _describe(problem),
+        "training": {**settings, "intervals": trainer.method.dynamics.intervals},
+        "fingerprint": identity,
+    }
+    model = trainer.method.trained_model(trainer.weights())
+    return Solution(model, trainer.history(), description, problem)
+
+
+def build_method(problem: PIDE, recipe: Recipe | PaperRecipe, seed: int) -> Method:
+    rng = np.random.default_rng(seed)
+    if isinstance(recipe, PaperRecipe):
+        return PaperMethod(problem, recipe, rng)
+    return StaggeredMethod(problem, recipe, rng)
+
+
+def _check_arguments(problem: Any, recipe: Any, callbacks: Any) -> None:
+    if not isinstance(problem, PIDE):
+        raise TypeError(f"`problem` must be a tdkeras.PIDE, got {checks.describe(problem)}.")
+    if not isinstance(recipe, Recipe | PaperRecipe):
+        raise TypeError(f"`recipe` must be Recipe() or PaperRecipe(), got {checks.describe(recipe)}.")
+    if not isinstance(callbacks, list | tuple) or not all(map(callable, callbacks)):
+        raise TypeError(
+            "`callbacks` must be a list of functions that take a tdkeras.Progress, "
+            f"got {checks.describe(callbacks)}."
+        )
+
+
+def _check_size(problem: PIDE, recipe: Recipe | PaperRecipe, rows: int) -> None:
+    volatility = problem.terms.volatility
+    width = recipe.width or problem.dim + 10
+    per_path = max(np.prod(volatility.row_shape) if volatility else problem.dim, width * recipe.blocks)
+    numbers = int(rows * recipe.td_steps * per_path)
+    if numbers > MAX_BATCH_NUMBERS:
+        raise ValueError(
+            f"One batch would hold {numbers:,} numbers, over the limit of {MAX_BATCH_NUMBERS:,}, "
+            "and would not fit in memory. Lower `paths`, `td_steps` or `width`, or give a matrix "
+            "`diffusion` as a diagonal with a `correlation`."
+        )
+    if (weights := 2 * width * (problem.dim + width * recipe.blocks)) > MAX_WEIGHTS:
+        raise ValueError(
+            f"The network would have {weights:,} weights, over the limit of {MAX_WEIGHTS:,}. "
+            "Lower `width` or `blocks`."
+        )
+
+
+def _describe(problem: PIDE) -> dict[str, Any]:
+    given = problem.jumps if isinstance(problem.jumps, list | tuple) else [problem.jumps]
+    return {
+        "dim": problem.dim,
+        "horizon": problem.horizon,
+        "start": problem.start.tolist(),
+        "jumps": [repr(measure) for measure in given if measure is not None],
+        "region": None if problem.region is None else type(problem.region).__name__,
+        "has_obstacle": problem.obstacle is not None,
+    }
