@@ -13,6 +13,7 @@ Terminal = Callable[[tf.Tensor], tf.Tensor] | None
 
 _TIME_FEATURES = 3
 _POOLED_FROM = 4
+_DAMPING = 0.125
 _GAINS = [0.5, 0.7, 0.5]
 
 
@@ -71,7 +72,8 @@ class Features:
         plain, curved = self._coordinates(x)
         if summaries := self._summaries(x, plain, curved, terminal):
             columns.append((tf.stack(summaries, axis=1) - self.summary_mean) / self.summary_deviation)
-        return tf.concat([*columns, plain, curved], axis=1)
+        damping = len(self.floor) ** -_DAMPING
+        return tf.concat([*columns, damping * plain, damping * curved], axis=1)
 
     def _coordinates(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         plain = (x - self.mean[0]) * (1 / self.deviation[0])

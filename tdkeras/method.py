@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.network import SolutionModel
-from tdkeras.optimizers import Adam, Matrices, Soap
+from tdkeras.optimizers import Adam, Matrices
 from tdkeras.paths import Dynamics
 
 
@@ -22,7 +22,7 @@ class Method(abc.ABC):
     """
 
     loss_names: tuple[str, ...]
-    optimizer: Adam | Soap
+    optimizer: Adam
     dynamics: Dynamics
     model: SolutionModel
 

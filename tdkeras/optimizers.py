@@ -16,16 +16,22 @@ Matrices = Sequence[tf.Tensor]
 class Adam:
     """Adam (Kingma and Ba, arXiv 1412.6980) with its usual constants."""
 
+    momentum, memory = 0.9, 0.999
+
     def initial_state(self, weights: Matrices) -> list[Any]:
         return [(tf.zeros_like(matrix), tf.zeros_like(matrix)) for matrix in weights]
 
-    def direction(self, gradient: tf.Tensor, state: Any, count: tf.Tensor) -> tuple[tf.Tensor, Any]:
-        mean = 0.9 * state[0] + 0.1 * gradient
-        square = 0.999 * state[1] + 0.001 * tf.square(gradient)
-        size = tf.sqrt(square / (1 - 0.999**count)) + 1e-8
-        return mean / (1 - 0.9**count) / size, (mean, square)
+    def bias_corrections(self, count: tf.Tensor) -> tf.Tensor:
+        """Factors for the two moments, after `count` updates."""
+        return 1 / (1 - tf.constant([self.momentum, self.memory], count.dtype) ** count)
+
+    def direction(self, gradient: tf.Tensor, state: Any, factors: tf.Tensor) -> tuple[tf.Tensor, Any]:
+        mean = self.momentum * state[0] + (1 - self.momentum) * gradient
+        square = self.memory * state[1] + (1 - self.memory) * tf.square(gradient)
+        return factors[0] * mean / (tf.sqrt(factors[1] * square) + 1e-8), (mean, square)
 
     def refresh(self, state: list[Any]) -> list[Any]:
+        """Work that is done only every few steps."""
         return state
 
 
@@ -36,10 +42,10 @@ class SoapState(NamedTuple):
     bases: tuple[tf.Tensor, ...]
 
 
-class Soap:
+class Soap(Adam):
     """Adam in the eigenbasis of Shampoo's preconditioner (Vyas et al., arXiv 2409.11321)."""
 
-    momentum, memory = 0.9, 0.99
+    momentum, memory = 0.6, 0.98
     # Rows beyond this many are not rotated, which keeps the cost linear in d.
     most_rows = 256
 
@@ -52,19 +58,19 @@ class Soap:
             states.append(SoapState(zero, zero, tuple(0 * eye for eye in eyes), eyes))
         return states
 
-    def direction(self, gradient: tf.Tensor, state: Any, count: tf.Tensor) -> tuple[tf.Tensor, Any]:
+    def direction(self, gradient: tf.Tensor, state: Any, factors: tf.Tensor) -> tuple[tf.Tensor, Any]:
         mean = self.momentum * state.mean + (1 - self.momentum) * gradient
         rotated = _rotate(gradient, state.bases)
         square = self.memory * state.square + (1 - self.memory) * tf.square(rotated)
-        step = _rotate(mean, state.bases) / (1 - self.momentum**count)
+        step = factors[0] * _rotate(mean, state.bases)
         # The floor on the second moment covers directions that a new basis has just brought in.
-        size = tf.sqrt(tf.maximum(square / (1 - self.memory**count), tf.square(step))) + 1e-12
+        step *= tf.math.rsqrt(tf.maximum(factors[1] * square, tf.square(step)) + 1e-24)
         top = gradient[: self.most_rows]
         latest = tf.matmul(top, top, transpose_b=True), tf.matmul(gradient, gradient, True)
         covariances = tuple(
             self.memory * old + new for old, new in zip(state.covariances, latest, strict=True)
         )
-        direction = _rotate(step / size, state.bases, back=True)
+        direction = _rotate(step, state.bases, back=True)
         return direction, SoapState(mean, square, covariances, state.bases)
 
     def refresh(self, state: list[Any]) -> list[Any]:

@@ -39,7 +39,7 @@ class Recipe:
     steps: int = 5000
     paths: int = 256
     intervals: int | None = None
-    td_steps: int = 1
+    td_steps: int = 8
     width: int = 48
     blocks: int = 2
     learning_rate: float = 3e-3
@@ -78,7 +78,7 @@ class PaperRecipe:
     blocks: int = 5
     learning_rate: float = 5e-5
     dtype: str = "float32"
-    jit_compile: bool = True
+    jit_compile: bool = False
 
     def __post_init__(self) -> None:
         _check_fields(self, automatic="width")

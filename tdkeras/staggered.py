@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +19,13 @@ from tdkeras.problem import PIDE
 from tdkeras.recipes import Recipe
 
 _WARM_UP_STEPS = 50
-TUNE = dict(gw=0.3, gfloor=0.05, rel=1.0, decay=1.0, reflect=True, nw=0.1, shield=True)
+TUNE = dict(gw=2.0, gfloor=0.05, rel=0.02, decay=2.0, reflect=True, nw=0.1, shield=True, lam=1.0)
 
-StepNoise = list[tuple[Noise, walk.WalkNoise]]
+StepNoise = tuple[Noise, walk.WalkNoise]
 
 
 class Lesson(NamedTuple):
-    """What the network should give at the paths' current points."""
+    """What the network should give at a batch of points."""
 
     value: tf.Tensor
     gradient: tf.Tensor
@@ -33,6 +34,11 @@ class Lesson(NamedTuple):
 
 
 class StaggeredMethod(Method):
+    """Every step moves all paths by one interval, and trains on the last k points of 1/k of them.
+
+    Each point is so used once, and k-step targets cost no more network calls than one-step ones.
+    """
+
     loss_names = ("td_loss", "gradient_loss", "nonlocal_loss")
 
     def __init__(self, problem: PIDE, recipe: Recipe, rng: np.random.Generator) -> None:
@@ -42,23 +48,30 @@ class StaggeredMethod(Method):
         self.dynamics = Dynamics(problem, tf.as_dtype(recipe.dtype), intervals)
         self.pilot = run_pilot(self.dynamics, rng)
         self.smoothness = smoothness_of(self.dynamics, self.pilot)
-        self.model = self.network = build_network(self.dynamics, recipe, self.pilot, self.smoothness, rng)
+        self.network = build_network(self.dynamics, recipe, self.pilot, self.smoothness, rng)
         self.network.shield_trunk = TUNE["shield"]
+        self.model = self.network
 
     def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
         flat = self.network.initial_weights(rng)
         return [np.vstack(pair) for pair in zip(flat[::2], flat[1::2], strict=True)]
 
-    def initial_paths(self, rng: np.random.Generator, rows: int) -> walk.Walkers:
+    def initial_paths(self, rng: np.random.Generator, rows: int) -> walk.Trails:
         chosen = rng.choice(len(self.pilot.x), rows)
-        return walk.Walkers(tf.constant(self.pilot.progress[chosen]), tf.constant(self.pilot.x[chosen]))
+        walkers = walk.Walkers(*(tf.constant(a[chosen]) for a in (self.pilot.progress, self.pilot.x)))
+        return walk.new_trails(self.dynamics, walkers, self.recipe.td_steps)
 
     def noise(self, seed: tf.Tensor, rows: int) -> StepNoise:
-        seeds = tf.unstack(tf.random.split(seed, 2 * self.recipe.td_steps))
-        return [
-            (targets.target_noise(self.dynamics, a, rows), walk.walk_noise(self.dynamics, b, rows))
-            for a, b in zip(seeds[::2], seeds[1::2], strict=True)
-        ]
+        first, second = tf.unstack(tf.random.split(seed, 2))
+        points = self._turn(rows) * self.recipe.td_steps
+        return (
+            targets.target_noise(self.dynamics, first, points),
+            walk.walk_noise(self.dynamics, second, rows),
+        )
+
+    def _turn(self, rows: int) -> int:
+        """How many paths a step trains on."""
+        return math.ceil(rows / self.recipe.td_steps)
 
     def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
         warm_up = tf.minimum((step + 1) / _WARM_UP_STEPS, 1)
@@ -68,12 +81,10 @@ class StaggeredMethod(Method):
         self, paths: Any, noise: Any, tables: Any, starts: tf.Tensor, tape: tf.GradientTape
     ) -> tuple[list[tf.Tensor], Any]:
         with tape.stop_recording():
-            lesson = self._lesson(paths, noise, tables)
-            t, x = walk.next_interval(self.dynamics, paths, noise[0][1])[0].t, paths.x
-            for _, choices in noise:
-                moved = walk.move(self.dynamics, paths, choices, tables)
-                paths = walk.recycle(paths, moved, choices, starts)
-        network = self.network
+            turn = self._turn(paths.x.shape[0])
+            paths, visits = walk.extend(self.dynamics, paths, noise[1], tables, starts, turn)
+            lesson = self._lesson(visits, noise[0], tables)
+        network, t, x = self.network, visits.interval.t, visits.x
         with tf.GradientTape() as inner:
             inner.watch(x)
             value, nonlocal_term = network.outputs_at(t, x)
@@ -82,7 +93,10 @@ class StaggeredMethod(Method):
         size = tf.stop_gradient(value - network.value_mean) / network.value_scale
         weight = 1 / (1 + TUNE["rel"] * tf.square(size))
         td_error = (value - lesson.value) / network.value_scale
-        slope_error = (gradient - lesson.gradient) * network.features.lengths(x) / network.value_scale
+        lengths = network.features.lengths(x) / network.value_scale
+        slope_error = (gradient - lesson.gradient) * lengths
+        steepness = tf.reduce_mean(weight * tf.reduce_sum(tf.square(lesson.gradient * lengths), 1))
+        slope_error /= tf.sqrt(tf.maximum(steepness, 0.1 / network.dim))
         # Near the horizon u varies over shorter distances, so the same slope error matters less.
         slope_weight = TUNE["gw"] * (1 - t / network.horizon + TUNE["gfloor"]) * lesson.has_gradient
         nonlocal_error = (nonlocal_term - lesson.nonlocal_term) / (network.nonlocal_scale or 1.0)
@@ -92,42 +106,35 @@ class StaggeredMethod(Method):
             TUNE["nw"] * tf.reduce_mean(weight * tf.square(nonlocal_error)),
         ], paths
 
-    def _lesson(self, walkers: walk.Walkers, noise: StepNoise, tables: Tables) -> Lesson:
+    def _lesson(self, visits: walk.Visits, noise: Noise, tables: Tables) -> Lesson:
         dynamics, field = self.dynamics, self.network.continuation
+        interval, x, follows = visits
+        can_stop = dynamics.problem.terms.obstacle is not None and TUNE["reflect"]
         with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch(walkers.x)
-            here, value, reaches_horizon = self._k_step_target(walkers, noise, tables)
-        gradient = tf.zeros_like(walkers.x)
-        usable = tf.zeros_like(reaches_horizon)
+            tape.watch(x)
+            here, target = targets.td_target(dynamics, field, interval, x, noise, tables, can_stop)
+        # After a stop, later errors no longer bear on the value.
+        follows &= here.continuation >= here.u
+        value = target + self._later_errors((target - here.continuation)[:, None], follows)[:, 0]
+        gradient, usable = tf.zeros_like(x), tf.zeros_like(follows)
         if self.smoothness.dynamics:
-            # The target's own derivative in x: d more numbers to learn from, for each path.
-            gradient = targets.input_gradient(tape, value, walkers.x)
-            usable = tf.reduce_all(tf.math.is_finite(gradient), axis=1)
-            usable &= ~reaches_horizon | self.smoothness.terminal
-            gradient = tf.where(usable[:, None], gradient, tf.zeros_like(gradient))
-        t = walk.next_interval(dynamics, walkers, noise[0][1])[0].t
-        nonlocal_term = targets.nonlocal_target(dynamics, field, t, walkers.x, here, noise[0][0], tables)
-        return Lesson(value, gradient, tf.cast(usable, value.dtype), nonlocal_term)
+            # The target's own derivative in x: d more numbers to learn from, for each point.
+            gradient = targets.input_gradient(tape, target, x)
+            usable = tf.math.is_finite(tf.reduce_sum(gradient, axis=1))
+            usable &= ~interval.is_last | self.smoothness.terminal
+            gradient = tf.where(usable[:, None], gradient, here.gradient)
+            # Later errors have mean zero at the solution, so a rough ∂X'/∂x brings no bias.
+            lengths = self.network.features.lengths(x)
+            later = self._later_errors((gradient - here.gradient) * lengths, follows)
+            gradient += tf.math.divide_no_nan(later, lengths)
+        nonlocal_term = targets.nonlocal_target(dynamics, field, interval.t, x, here, noise, tables)
+        return Lesson(value, gradient, tf.cast(usable, x.dtype), nonlocal_term)
 
-    def _k_step_target(
-        self, walkers: walk.Walkers, noise: StepNoise, tables: Tables
-    ) -> tuple[targets.Local, tf.Tensor, tf.Tensor]:
-        """The one-step target, plus the TD errors of the next k − 1 intervals along the path."""
-        dynamics = self.dynamics
-        reflect = dynamics.problem.terms.obstacle is not None and TUNE["reflect"]
-        for index, (branching, choices) in enumerate(noise):
-            interval, _ = walk.next_interval(dynamics, walkers, choices)
-            local, target = targets.td_target(
-                dynamics, self.network.continuation, interval, walkers.x, branching, tables, reflect
-            )
-            if index == 0:
-                here, total, ended = local, target, interval.is_last
-                running = ~ended
-            else:
-                running &= local.continuation >= local.u
-                total += tf.where(running, target - local.continuation, tf.zeros_like(target))
-                running &= ~interval.is_last
-                ended |= interval.is_last
-            if index + 1 < len(noise):
-                walkers = walk.move(dynamics, walkers, choices, tables)
-        return here, total, ended
+    def _later_errors(self, errors: tf.Tensor, follows: tf.Tensor) -> tf.Tensor:
+        """For each point, the sum of the one-step errors `[n, c]` at its path's later points."""
+        k = self.recipe.td_steps
+        breaks = tf.cumsum(tf.cast(~tf.reshape(follows, [-1, k]), tf.int32), axis=1)
+        joined = (breaks[:, :, None] == breaks[:, None, :]) & np.triu(np.ones((k, k), bool), 1)
+        decay = TUNE["lam"] ** np.maximum(np.arange(k) - np.arange(k)[:, None], 0)
+        sums = tf.matmul(tf.cast(joined, errors.dtype) * decay, tf.reshape(errors, [-1, k, errors.shape[1]]))
+        return tf.reshape(sums, errors.shape)

@@ -29,7 +29,7 @@ class Supplies(NamedTuple):
 
 
 class TrainingStep:
-    """Maps a state to the next one and to a record of its losses and u(0, start)."""
+    """Maps a state to a later one, and to a record of each step's losses and u(0, start)."""
 
     def __init__(
         self, method: Method, strategy: tf.distribute.Strategy, rows: int, jit_compile: bool
@@ -37,46 +37,59 @@ class TrainingStep:
         self.method = method
         self.strategy = strategy
         self.rows = rows
-        self.jit_compile = jit_compile
-        self._concrete: Any = None
         self.refresh = tf.function(
             lambda state: strategy.run(self._refresh, (state,)), autograph=False
         )
+        self._has_run = False
+        self._use_xla(jit_compile)
 
-    def __call__(self, state: State, supplies: Supplies) -> tuple[State, tf.Tensor]:
-        if self._concrete is None:
-            try:
-                return self._first_call(state, supplies)
-            except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError) as error:
-                if not self.jit_compile:
-                    raise
-                reason = error.message.strip().splitlines()[0][:200]
-                warnings.warn(f"Training without XLA, which refused: {reason}", stacklevel=2)
-                self.jit_compile = False
-                return self._first_call(state, supplies)
-        return self._concrete(state, supplies)
+    def repeat(self, state: State, supplies: Supplies, count: int) -> tuple[State, tf.Tensor]:
+        """Takes `count` steps without a return to Python, which would cost as much as a step."""
+        try:
+            result = self._repeat(state, supplies, tf.constant(count))
+        except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError) as error:
+            if self._has_run or not self._jit_compile:
+                raise
+            reason = error.message.strip().splitlines()[0][:200]
+            warnings.warn(f"Training without XLA, which refused: {reason}", stacklevel=2)
+            self._use_xla(False)
+            return self.repeat(state, supplies, count)
+        self._has_run = True
+        return result
 
-    def _first_call(self, state: State, supplies: Supplies) -> tuple[State, tf.Tensor]:
-        gradients, update = (
-            tf.function(part, jit_compile=self.jit_compile, autograph=False)
+    def _use_xla(self, jit_compile: bool) -> None:
+        self._jit_compile = jit_compile
+        self._compiled_gradients, self._compiled_update = (
+            tf.function(part, jit_compile=True, autograph=False) if jit_compile else part
             for part in (self._gradients, self._update)
         )
+        self._repeat = tf.function(self._loop, autograph=False)
 
-        def on_replica(state: State, supplies: Supplies) -> tuple[State, tf.Tensor]:
-            # Random numbers and the all-reduce stay outside XLA; both still run on the device.
-            seed = supplies.seed + state.count * tf.constant([0, 1], tf.int64)
-            noise = self.method.noise(seed, self.rows)
-            mine, paths = gradients(state.weights, state.paths, noise, supplies)
-            if self.strategy.num_replicas_in_sync > 1:
-                mine = tf.distribute.get_replica_context().all_reduce("MEAN", mine)
-            weights, optimizer, record = update(state.count, state.weights, state.optimizer, *mine)
-            return State(state.count + 1, weights, optimizer, paths), record
+    def _loop(self, state: State, supplies: Supplies, count: tf.Tensor) -> tuple[State, tf.Tensor]:
+        def body(index: tf.Tensor, state: State, records: tf.TensorArray) -> tuple[Any, ...]:
+            state, record = self.strategy.run(self._step, (state, supplies))
+            record = self.strategy.experimental_local_results(record)[0]
+            return index + 1, state, records.write(index, record)
 
-        step = tf.function(lambda *parts: self.strategy.run(on_replica, parts), autograph=False)
-        concrete = step.get_concrete_function(state, supplies)
-        result = concrete(state, supplies)
-        self._concrete = concrete
-        return result
+        empty = tf.TensorArray(self.method.dynamics.dtype, size=count)
+        _, state, records = tf.while_loop(
+            lambda index, *_: index < count, body, (tf.constant(0), state, empty)
+        )
+        return state, records.stack()
+
+    def _step(self, state: State, supplies: Supplies) -> tuple[State, tf.Tensor]:
+        """One time interval on one replica. Random numbers and the all-reduce stay outside XLA."""
+        method = self.method
+        noise = method.noise(supplies.seed + state.count * tf.constant([0, 1], tf.int64), self.rows)
+        mine, paths = self._compiled_gradients(state.weights, state.paths, noise, supplies)
+        if self.strategy.num_replicas_in_sync > 1:
+            mine = tf.distribute.get_replica_context().all_reduce("MEAN", mine)
+        done = tf.cast(state.count, method.dynamics.dtype)
+        scalars = method.learning_rate(done), method.optimizer.bias_corrections(done + 1)
+        weights, optimizer, record = self._compiled_update(
+            state.weights, state.optimizer, *mine, *scalars
+        )
+        return State(state.count + 1, weights, optimizer, paths), record
 
     def _gradients(
         self, weights: Matrices, paths: Any, noise: Any, supplies: Supplies
@@ -90,13 +103,17 @@ class TrainingStep:
         return (gradients, tf.stack(losses)), paths
 
     def _update(
-        self, count: tf.Tensor, weights: Matrices, states: Any, gradients: Matrices, losses: tf.Tensor
+        self,
+        weights: Matrices,
+        states: Any,
+        gradients: Matrices,
+        losses: tf.Tensor,
+        rate: tf.Tensor,
+        corrections: tf.Tensor,
     ) -> tuple[Matrices, Any, tf.Tensor]:
         method = self.method
-        done = tf.cast(count, losses.dtype)
-        rate = method.learning_rate(done)
         moves = [
-            method.optimizer.direction(gradient, state, done + 1)
+            method.optimizer.direction(gradient, state, corrections)
             for gradient, state in zip(gradients, states, strict=True)
         ]
         weights = [matrix - rate * move for matrix, (move, _) in zip(weights, moves, strict=True)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -107,15 +108,12 @@ class Trainer:
     def _run_block(self) -> None:
         supplies = self.replicas.each(self._supplies)
         end = min(self.done + BLOCK, self.steps)
-        state, records = self.state, []
-        for number in range(self.done + 1, end + 1):
-            state, record = self.step(state, supplies)
-            records.append(self.replicas.first(record))
-            if number % _REFRESH_EVERY == 0 or number in _EARLY_REFRESHES:
-                self._check_finite(np.stack(records), state)
-                state = self.step.refresh(state)
-        self.records[self.done : end] = np.stack(records)
-        self._check_finite(self.records[self.done : end], state)
+        stops = [*_EARLY_REFRESHES, *range(self.done, end, _REFRESH_EVERY), end]
+        state = self.state
+        for first, last in itertools.pairwise(sorted({n for n in stops if self.done <= n <= end})):
+            state, self.records[first:last] = self.step.repeat(state, supplies, last - first)
+            self._check_finite(self.records[self.done : last], state)
+            state = self.step.refresh(state)
         self.state, self.done = state, end
 
     def _check_finite(self, records: np.ndarray, state: State) -> None:

@@ -36,13 +36,13 @@ def walk_noise(dynamics: Dynamics, seed: tf.Tensor, rows: int) -> WalkNoise:
 
 
 def next_interval(
-    dynamics: Dynamics, walkers: Walkers, noise: WalkNoise
+    dynamics: Dynamics, walkers: Walkers, offset: tf.Tensor
 ) -> tuple[Interval, tf.Tensor]:
     """Each path's coming interval, and its progress afterwards.
 
     A first interval of random length shifts each path's grid, so u is trained at every t.
     """
-    stride = tf.where(walkers.progress == 0, 0.5 + noise.choices[:, 0], 1) / dynamics.intervals
+    stride = tf.where(walkers.progress == 0, 0.5 + offset, 1) / dynamics.intervals
     progress = walkers.progress + stride
     horizon = dynamics.problem.horizon
     t = horizon * elapsed_share(walkers.progress)
@@ -50,7 +50,7 @@ def next_interval(
 
 
 def move(dynamics: Dynamics, walkers: Walkers, noise: WalkNoise, tables: Tables) -> Walkers:
-    interval, progress = next_interval(dynamics, walkers, noise)
+    interval, progress = next_interval(dynamics, walkers, noise.choices[:, 0])
     draw = dynamics.draw(interval.h, noise.path, tables, dynamics.training_rates)
     return Walkers(progress, dynamics.advance(interval.t, walkers.x, interval.h, draw, tables))
 
@@ -64,3 +64,42 @@ def recycle(before: Walkers, after: Walkers, noise: WalkNoise, starts: tf.Tensor
         tf.where(finished | rewound, tf.zeros_like(after.progress), after.progress),
         tf.where(finished[:, None], tf.gather(starts, rows), after.x),
     )
+
+
+class Visits(NamedTuple):
+    """Points of paths, each with the interval that began there."""
+
+    interval: Interval
+    x: tf.Tensor
+    follows: tf.Tensor  # whether the path came here from the point before
+
+
+class Trails(NamedTuple):
+    """Paths with their last few points, `[paths, k, ...]`, oldest first."""
+
+    progress: tf.Tensor
+    x: tf.Tensor
+    past: Visits
+
+
+def new_trails(dynamics: Dynamics, walkers: Walkers, length: int) -> Trails:
+    """Trails whose past is their present point, until they have one."""
+    zero = tf.zeros_like(walkers.progress)
+    interval, _ = next_interval(dynamics, walkers, zero)
+    present = Visits(interval, walkers.x, zero > 0)
+    return Trails(*walkers, tf.nest.map_structure(lambda a: tf.stack([a] * length, 1), present))
+
+
+def extend(
+    dynamics: Dynamics, trails: Trails, noise: WalkNoise, tables: Tables, starts: tf.Tensor, turn: int
+) -> tuple[Trails, Visits]:
+    """Moves every path one interval. The first `turn` give up their points and go to the back."""
+    walkers = Walkers(trails.progress, trails.x)
+    interval, _ = next_interval(dynamics, walkers, noise.choices[:, 0])
+    present = Visits(interval, walkers.x, walkers.progress > 0)
+    past = tf.nest.map_structure(
+        lambda old, new: tf.concat([old[:, 1:], new[:, None]], axis=1), trails.past, present
+    )
+    visits = tf.nest.map_structure(lambda a: tf.reshape(a[:turn], [-1, *a.shape[2:]]), past)
+    moved = Trails(*recycle(walkers, move(dynamics, walkers, noise, tables), noise, starts), past)
+    return tf.nest.map_structure(lambda a: tf.concat([a[turn:], a[:turn]], 0), moved), visits
