@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 import tdkeras as td
+from experiments import american_reference, unseen
 from tdkeras import catalogue
 from tdkeras.accuracy import exact_values, relative_l2
 from tdkeras.compensator import short_rule
@@ -23,37 +25,60 @@ class Case(NamedTuple):
 
     build: Callable[[], td.PIDE]
     spots: tuple[float, ...] = ()  # each is the value of every coordinate; the start by default
-    references: tuple[float, ...] = ()
+    references: Callable[[], Sequence[float]] | None = None
+    has_nonlocal_reference: bool = False
 
 
 _PUT_SPOTS = (90.0, 100.0, 110.0)
 
 CORE = {
-    "merton_call": Case(catalogue.merton_call),
-    "merton_put": Case(catalogue.merton_put, _PUT_SPOTS),
-    "kou_call": Case(catalogue.kou_call),
-    "geometric_basket": Case(catalogue.geometric_basket),
-    "wave": Case(catalogue.wave),
+    "merton_call": Case(catalogue.merton_call, has_nonlocal_reference=True),
+    "merton_put": Case(catalogue.merton_put, _PUT_SPOTS, has_nonlocal_reference=True),
+    "kou_call": Case(catalogue.kou_call, has_nonlocal_reference=True),
+    "geometric_basket": Case(catalogue.geometric_basket, has_nonlocal_reference=True),
+    "wave": Case(catalogue.wave, has_nonlocal_reference=True),
     "hjb": Case(catalogue.hjb),
-    "arithmetic_basket": Case(catalogue.arithmetic_basket, references=(0.081901,)),
-    "allen_cahn": Case(catalogue.allen_cahn, references=(0.052802,)),
-    "different_rates": Case(catalogue.different_rates, references=(21.299,)),
-    "merton_default": Case(catalogue.merton_default, references=(23.24,)),
+    "arithmetic_basket": Case(catalogue.arithmetic_basket, references=lambda: [0.081901]),
+    "allen_cahn": Case(catalogue.allen_cahn, references=lambda: [0.052802]),
+    "different_rates": Case(catalogue.different_rates, references=lambda: [21.299]),
+    "merton_default": Case(catalogue.merton_default, references=lambda: [23.24]),
 }
 
 TRADED = {
-    "american_put": Case(catalogue.american_put, _PUT_SPOTS, (10.003822, 3.241251, 1.419803)),
+    "american_put": Case(catalogue.american_put, _PUT_SPOTS, lambda: [10.003822, 3.241251, 1.419803]),
+    "american_basket": Case(american_reference.american_basket, references=lambda: [american_reference.american_basket_value()]),
     "variance_gamma_call": Case(catalogue.variance_gamma_call),
     "cgmy_call_0.5": Case(catalogue.cgmy_call),
     "cgmy_call_1.5": Case(lambda: catalogue.cgmy_call(y=1.5)),
     "nig_call": Case(catalogue.nig_call),
 }
 
+UNSEEN = {
+    build.__name__: Case(build)
+    for build in (unseen.bates_call, unseen.vasicek_bond, unseen.digital_call, unseen.exchange_option, unseen.mean_reverting_cosine)
+}
+
+SCALING = {
+    f"{build.__name__}_{dim}": Case(functools.partial(build, dim=dim))
+    for build in (catalogue.geometric_basket, catalogue.wave)
+    for dim in (10, 100, 1000)
+}
+
+# The problems on which other solvers were timed.
+PEERS = {
+    "hjb": CORE["hjb"],
+    "gnoatto_call": Case(
+        lambda: catalogue.merton_call(strike=0.9, jump_rate=0.3, jump_mean=0.5, jump_std=0.25)
+    ),
+}
+
+SUITES = {"core": CORE, "traded": TRADED, "unseen": UNSEEN, "scaling": SCALING, "peers": PEERS}
+
 
 def spots_and_references(case: Case, problem: td.PIDE) -> tuple[np.ndarray, np.ndarray]:
     x = np.outer(case.spots, np.ones(problem.dim)) if case.spots else problem.start[None]
     if case.references:
-        return x, np.array(case.references)
+        return x, np.array(case.references())
     return x, exact_values(problem, np.zeros(len(x)), x)
 
 
@@ -73,7 +98,7 @@ def errors(case: Case, solution: td.Solution) -> dict[str, float]:
     with warnings.catch_warnings(action="ignore", category=td.ExtrapolationWarning):
         result["u"] = relative_l2(solution.value(t, x), u.numpy())
         result["gradient"] = relative_l2(solution.gradient(t, x), tape.gradient(u, states).numpy())
-        if problem.terms.jumps and not any(term.small_variance for term in problem.terms.jumps):
+        if case.has_nonlocal_reference:
             t, x = t[: _POINTS // 4], x[: _POINTS // 4]
             result["nonlocal"] = relative_l2(solution.nonlocal_term(t, x), exact_nonlocal(problem, t, x))
     return result

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from tdkeras import frozen, targets
 from tdkeras.features import Features, moments
-from tdkeras.network import ValueNetwork, function_specs
+from tdkeras.network import ValueNetwork
 from tdkeras.paths import Dynamics, new_seed
 from tdkeras.pilot import Pilot, is_differentiable
 from tdkeras.recipes import Recipe
@@ -47,7 +47,7 @@ def build_network(
     dynamics: Dynamics, recipe: Recipe, pilot: Pilot, smooth: Smoothness, rng: np.random.Generator
 ) -> ValueNetwork:
     problem, terms = dynamics.problem, dynamics.problem.terms
-    specs = function_specs(problem.dim, dynamics.dtype)
+    specs = [tf.TensorSpec(shape, dynamics.dtype) for shape in ([None], [None, problem.dim])]
     stored_terminal = stored_obstacle = None
     if terms.obstacle:
         try:
@@ -66,7 +66,8 @@ def build_network(
     features = Features.fit(pilot.x, problem.horizon, pilot.domain.floor, terminal)
     payoff, source = _payoffs_and_sources(dynamics, pilot)
     value_mean = payoff.mean() + source.mean() / 2
-    value_scale = np.hypot(payoff.std(), np.sqrt(np.mean(source**2)) / 2)
+    # A mean absolute deviation, which a heavy tail does not inflate.
+    value_scale = np.hypot(1.25 * np.abs(payoff - payoff.mean()).mean(), np.sqrt(np.mean(source**2)) / 2)
     value_scale = max(value_scale, 1e-3 * abs(value_mean)) or 1.0
     spec = {
         "domain": pilot.domain.to_json(),
@@ -80,10 +81,7 @@ def build_network(
         "width": recipe.width,
         "blocks": recipe.blocks,
     }
-    network = ValueNetwork(json.dumps(spec), dtype=recipe.dtype, name="value_network")
-    # While training, call g itself: the stored copy is slower to differentiate.
-    network.terminal = terminal
-    return network
+    return ValueNetwork(json.dumps(spec), dtype=recipe.dtype, name="value_network")
 
 
 def _terminal_is_finite(dynamics: Dynamics, pilot: Pilot) -> bool:

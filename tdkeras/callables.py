@@ -39,7 +39,8 @@ class UserFunction:
         samples: Mapping[str, np.ndarray],
         shapes: Sequence[Shape],
     ) -> None:
-        self.function = function
+        # Inside a tf.function of the user's own, XLA would recompile on every call.
+        self.function: Any = getattr(function, "python_function", function)
         self._label = f"`{name}({', '.join(samples)})`"
         self._check_parameters(samples)
         arguments = list(samples.values())

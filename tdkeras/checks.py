@@ -76,6 +76,11 @@ def one_of(name: str, value: Any, options: tuple[str, ...]) -> str:
     return value
 
 
+def within_horizon(t: Any, horizon: float) -> Any:
+    """For an array or a tensor. The horizon rounded to float32 still counts as the horizon."""
+    return (t >= 0) & (t <= horizon * (1 + 1e-6))
+
+
 def points(
     t: Any, x: Any, dim: int, horizon: float, strict: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -93,8 +98,7 @@ def points(
             f"`t` must be one number or have shape [{len(states)}], one time for each row of `x`; "
             f"got {list(times.shape)}."
         )
-    # The horizon rounded to float32 still counts as the horizon.
-    outside = (times < 0) | (times > horizon * (1 + 1e-6))
+    outside = ~within_horizon(times, horizon)
     if strict and outside.any():
         raise ValueError(f"`t` must lie in [0, {horizon:g}], got {times[outside].flat[0]:g}.")
     return np.broadcast_to(times, len(states)), states

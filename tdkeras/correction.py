@@ -52,7 +52,7 @@ class Corrector:
     def _use_xla(self, jit: bool) -> None:
         self._jit = jit
         self._step = tf.function(self._one_interval, jit_compile=jit, autograph=False)
-        self._both = tf.function(self._coarse_interval, autograph=False)
+        self._advance = tf.function(self._coarse_interval, autograph=False)
 
     def base(self, t: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The value that the corrections add to."""
@@ -60,16 +60,19 @@ class Corrector:
         local = targets.local_solution(self.dynamics, self.model.continuation, *point)
         return local.u.numpy().astype(np.float64)
 
-    def sample(self, t: np.ndarray, x: np.ndarray, intervals: int, rng: np.random.Generator) -> Samples:
+    def sample(
+        self, t: np.ndarray, x: np.ndarray, intervals: int, rng: np.random.Generator, both: bool = True
+    ) -> Samples:
+        """From `rows` points. Unless `both`, the coarse grid is skipped and its samples are zero."""
         try:
-            return self._sample(t, x, intervals, rng)
+            return self._sample(t, x, intervals, rng, both)
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
             if not self._jit:
                 raise
             self._use_xla(False)
-            return self._sample(t, x, intervals, rng)
+            return self._sample(t, x, intervals, rng, both)
 
-    def _sample(self, t: np.ndarray, x: np.ndarray, intervals: int, rng: np.random.Generator) -> Samples:
+    def _sample(self, t: np.ndarray, x: np.ndarray, intervals: int, rng: np.random.Generator, both: bool) -> Samples:
         dtype = self.dynamics.dtype
         zero = tf.zeros(self.rows, dtype)
         running = tf.ones(self.rows, tf.bool)
@@ -77,7 +80,7 @@ class Corrector:
         tables, first = self.dynamics.tables(rng), tf.constant(t, dtype)
         for index in range(intervals):
             marks = tf.constant((index + np.array([0.0, 0.5, 1.0])) / intervals, dtype)
-            fine, coarse = self._both(fine, coarse, first, marks, new_seed(rng), tables)
+            fine, coarse = self._advance(fine, coarse, first, marks, new_seed(rng), tables, np.array(both))
         return Samples(self._corrections(fine), self._corrections(coarse), fine.plain.numpy())
 
     def _corrections(self, tally: Tally) -> np.ndarray:
@@ -87,16 +90,16 @@ class Corrector:
         return np.stack([tally.until_stopped, upper]).astype(np.float64)
 
     def _coarse_interval(
-        self, fine: Tally, coarse: Tally, first: tf.Tensor, marks: tf.Tensor, seed: tf.Tensor, tables: Tables
+        self, fine: Tally, coarse: Tally, first: tf.Tensor, marks: tf.Tensor, seed: tf.Tensor, tables: Tables, both: tf.Tensor
     ) -> tuple[Tally, Tally]:
         dynamics = self.dynamics
-        seeds = iter(tf.unstack(tf.random.split(seed, 5)))
+        seeds = tf.random.split(seed, 5)
         left = tf.maximum(dynamics.problem.horizon - first, 0)
         t0, t1, t2 = (first + left * share for share in tf.unstack(elapsed_share(marks)))
         is_last = tf.fill([self.rows], marks[2] >= 1)
         spans = [Interval(t0, t1 - t0, tf.zeros_like(is_last)), Interval(t1, t2 - t1, is_last)]
         spans.append(Interval(t0, t2 - t0, is_last))
-        noises = [dynamics.noise(next(seeds), self.rows) for _ in range(2)]
+        noises = [dynamics.noise(seeds[i], self.rows) for i in range(2)]
         early, late = (dynamics.draw(s.h, n, tables) for s, n in zip(spans, noises, strict=False))
         pairs = list(zip(early.windows, late.windows, strict=True))
         late = late._replace(windows=tuple(Window(a.first + a.count, b.count) for a, b in pairs))
@@ -111,12 +114,21 @@ class Corrector:
         )
         raw = [noise.normal[:, : dynamics.diffusion.size] for noise in noises]
 
-        def step(tally: Tally, span: Interval, draw: Draw, brownian: tf.Tensor) -> Tally:
-            branching = targets.target_noise(dynamics, next(seeds), self.rows)
-            return self._step(tally, span, draw, brownian, branching, tables)
+        jobs = zip(spans, (early, late, whole), (*raw, joined(*raw)), strict=True)
+        stacked = tf.nest.map_structure(lambda *parts: tf.stack(parts), *jobs)
 
-        fine = step(step(fine, spans[0], early, raw[0]), spans[1], late, raw[1])
-        return fine, step(coarse, spans[2], whole, joined(*raw))
+        # Two fine steps and a coarse one, in a loop because XLA compiles each call site anew.
+        def step(index: tf.Tensor, fine: Tally, coarse: Tally) -> tuple[tf.Tensor, Tally, Tally]:
+            def choose(if_fine: Tally, if_coarse: Tally) -> Tally:
+                return tf.cond(index < 2, lambda: if_fine, lambda: if_coarse)
+
+            job = tf.nest.map_structure(lambda parts: tf.gather(parts, index), stacked)
+            branching = targets.target_noise(dynamics, tf.gather(seeds, 2 + index), self.rows)
+            result = self._step(choose(fine, coarse), *job, branching, tables)
+            return index + 1, choose(result, fine), choose(coarse, result)
+
+        count = 2 + tf.cast(both, tf.int32)
+        return tf.while_loop(lambda i, *_: i < count, step, (tf.constant(0), fine, coarse))[1:]
 
     def _one_interval(
         self, tally: Tally, span: Interval, draw: Draw, brownian: tf.Tensor, noise: Noise, tables: Tables

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.checks import within_horizon
+
 _TIME_BINS = 12
 _DIRECTIONS = 4
 _MARGIN = 1.15
@@ -60,7 +62,7 @@ class Domain:
 
     def contains(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """One flag a row; false for NaN."""
-        in_time = (t >= 0) & (t <= self.horizon * (1 + 1e-6))
+        in_time = within_horizon(t, self.horizon)
         share = tf.where(in_time, t / self.horizon, tf.zeros_like(t))
         index = tf.minimum(tf.cast(share * _TIME_BINS, tf.int32), _TIME_BINS - 1)
 

@@ -13,8 +13,9 @@ Terminal = Callable[[tf.Tensor], tf.Tensor] | None
 
 _TIME_FEATURES = 3
 _POOLED_FROM = 4
+_ROBUST = True
 _DAMPING = 0.125
-_GAINS = [0.5, 0.7, 0.5]
+_GAINS = [0.5, 1.5, 0.5]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +39,10 @@ class Features:
         mean, deviation = moments(x)
         safe_log = np.log(np.maximum(x, np.maximum(floor, 1e-300)))
         curved = moments(np.where(floor > 0, safe_log, ((x - mean) / deviation) ** 2))
+        if _ROBUST:
+            low, middle, high = np.quantile(safe_log, [0.25, 0.5, 0.75], axis=0)
+            core = np.maximum((high - low) / 1.35, 0.25 * curved[1])
+            curved = np.where(floor > 0, middle, curved[0]), np.where(floor > 0, core, curved[1])
         empty = np.zeros(0)
         features = cls(
             horizon, floor, np.stack([mean, curved[0]]), np.stack([deviation, curved[1]]), empty, empty

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ _ARITHMETIC = frozenset(
     Erfc Erfinv Exp ExpandDims Expm1 Fill Floor FloorDiv FloorMod GatherNd GatherV2 Greater
     GreaterEqual Identity IsFinite IsInf IsNan LeakyRelu Less LessEqual Lgamma Log Log1p
     LogSoftmax LogicalAnd LogicalNot LogicalOr MatMul Max Maximum Mean Min Minimum Mul MulNoNan
-    Ndtri Neg NoOp NotEqual OneHot OnesLike Pack Pad PadV2 PartitionedCall Placeholder Pow Prod
+    Ndtri Neg NoOp NotEqual OneHot OnesLike Pack Pad PadV2 Placeholder Pow Prod
     Range Rank RealDiv Reciprocal Relu Relu6 Reshape ReverseV2 Rint Roll Round Rsqrt Select
     SelectV2 Selu Shape ShapeN Sigmoid Sign Sin Sinh Size Slice Softmax Softplus Softsign Split
     SplitV Sqrt Square SquaredDifference Squeeze StopGradient StridedSlice Sub Sum Tan Tanh Tile
@@ -53,9 +54,6 @@ def freeze(function: Callable[..., tf.Tensor], specs: Sequence[tf.TensorSpec]) -
             node.op = "Identity"
             node.attr["T"].type = node.attr.pop("dtype").type
         node.device = ""
-    # A server has no XLA, and fails on any function that asks for it.
-    for holder in (*_nodes(graph), *graph.library.function):
-        holder.attr.pop("_XlaMustCompile", None)
     _check_operations(graph)
     return {
         "graph": base64.b64encode(graph.SerializeToString(deterministic=True)).decode(),
@@ -64,23 +62,49 @@ def freeze(function: Callable[..., tf.Tensor], specs: Sequence[tf.TensorSpec]) -
     }
 
 
-def thaw(frozen: dict[str, Any], specs: Sequence[tf.TensorSpec]) -> Callable[..., tf.Tensor]:
-    graph = tf.compat.v1.GraphDef.FromString(base64.b64decode(frozen["graph"]))
-    _check_operations(graph)
+def thaw(frozen: dict[str, Any]) -> Callable[..., tf.Tensor]:
+    """A function that replays the stored operations one by one.
+
+    A replay, unlike a call to an imported graph, is seen by any tape and compiles like other code.
+    """
+    definition = tf.compat.v1.GraphDef.FromString(base64.b64decode(frozen["graph"]))
+    _check_operations(definition)
+    with tf.Graph().as_default() as graph:
+        tf.graph_util.import_graph_def(definition, name="")
+    steps = [
+        (_replayer(op), [tensor.name for tensor in op.inputs], [tensor.name for tensor in op.outputs])
+        for op in graph.get_operations()
+        if op.type not in ("Placeholder", "NoOp")
+    ]
 
     def run(*inputs: tf.Tensor) -> tf.Tensor:
-        input_map = dict(zip(frozen["inputs"], inputs, strict=True))
-        return tf.graph_util.import_graph_def(graph, input_map, [frozen["output"]])[0]
+        values = dict(zip(frozen["inputs"], inputs, strict=True))
+        for replay, sources, results in steps:
+            outputs = tf.nest.flatten(replay([values[name] for name in sources]))
+            values.update(zip(results, outputs, strict=True))
+        return values[frozen["output"]]
 
-    with tf.init_scope():
-        wrapped = tf.compat.v1.wrap_function(run, list(specs))
-        return wrapped.prune(wrapped.inputs, wrapped.outputs[0])
+    return run
 
 
-def _nodes(graph: Any) -> list[Any]:
-    return [*graph.node, *(node for inner in graph.library.function for node in inner.node_def)]
+def _replayer(op: tf.Operation) -> Callable[[list[tf.Tensor]], Any]:
+    if op.type == "Const":
+        value = tf.make_ndarray(op.get_attr("value"))
+        return lambda _: tf.constant(value)
+    raw = getattr(tf.raw_ops, op.type)
+    accepted = inspect.signature(raw).parameters
+    settings = {attr.name: op.get_attr(attr.name) for attr in op.op_def.attr if attr.name in accepted}
+    # Inputs come first in the signature, and some are lists of tensors.
+    places: dict[str, int | slice] = {}
+    used = 0
+    for name, argument in zip(accepted, op.op_def.input_arg, strict=False):
+        count = op.get_attr(argument.number_attr) if argument.number_attr else 1
+        places[name] = slice(used, used + count) if argument.number_attr else used
+        used += count
+    return lambda inputs: raw(**{name: inputs[at] for name, at in places.items()}, **settings)
 
 
 def _check_operations(graph: Any) -> None:
-    if others := sorted({node.op for node in _nodes(graph)} - _ARITHMETIC):
-        raise NotFreezableError(f"it uses {', '.join(others)}, which a stored model may not hold")
+    if others := sorted({node.op for node in graph.node} - _ARITHMETIC):
+        names = ", ".join("a nested tf.function" if "PartitionedCall" in op else op for op in others)
+        raise NotFreezableError(f"it uses {names}, which a stored model may not hold")

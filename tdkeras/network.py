@@ -14,7 +14,9 @@ from tdkeras import frozen
 from tdkeras.domain import Domain
 from tdkeras.features import Features
 
-Layers = list[keras.layers.Dense]
+_GATE = 0.0
+_G0 = 0.0
+_SHARE, _BETA, _EPS, _INNER = 0.5, 1.0, 0.003, True
 
 
 class SolutionModel(keras.Model):
@@ -87,10 +89,6 @@ def _silu(x: tf.Tensor) -> tf.Tensor:
     return x * tf.sigmoid(x)  # tf.nn.silu has a custom gradient, which slows tracing and export
 
 
-def function_specs(dim: int, dtype: Any) -> list[tf.TensorSpec]:
-    return [tf.TensorSpec([None], dtype), tf.TensorSpec([None, dim], dtype)]
-
-
 @keras.saving.register_keras_serializable(package="tdkeras")
 class ValueNetwork(SolutionModel):
     """The default recipe's network: standardised features, residual blocks and two heads."""
@@ -99,9 +97,8 @@ class ValueNetwork(SolutionModel):
     obstacle: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None
 
     def _construct(self, fields: dict[str, Any]) -> None:
-        specs = function_specs(self.dim, self.dtype)
-        self.terminal = fields["terminal"] and frozen.thaw(fields["terminal"], specs[1:])
-        self.obstacle = fields["obstacle"] and frozen.thaw(fields["obstacle"], specs)
+        self.terminal = fields["terminal"] and frozen.thaw(fields["terminal"])
+        self.obstacle = fields["obstacle"] and frozen.thaw(fields["obstacle"])
         self.features = Features.from_json(fields["features"])
         self.value_mean, self.value_scale = fields["value_mean"], fields["value_scale"]
         self.nonlocal_scale = fields["nonlocal_scale"]
@@ -110,7 +107,7 @@ class ValueNetwork(SolutionModel):
         self.entry = self._dense("entry", self.features.size, width)
         self.inner = [self._dense(f"inner_{i}", width, width) for i in range(fields["blocks"])]
         self.outer = [self._dense(f"outer_{i}", width, width) for i in range(fields["blocks"])]
-        self.value_head = self._dense("value_head", width, 1)
+        self.value_head = self._dense("value_head", width, 2)
         self.nonlocal_hidden = self._dense("nonlocal_hidden", width, width)
         self.nonlocal_head = self._dense("nonlocal_head", width, 1)
 
@@ -123,16 +120,24 @@ class ValueNetwork(SolutionModel):
             if layer is self.entry:
                 kernel = rng.normal(size=kernel.shape) * self.features.initial_gains()[:, None]
                 bias = rng.normal(size=outputs) * 0.5
-            elif outputs == 1:
+            elif outputs <= 2:
                 kernel *= 0.0
             weights += [kernel, bias]
         return weights
 
     def outputs_at(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        hidden = _silu(_affine(self.entry, self.features(t, x, self.terminal)))
+        left = tf.maximum(1 - t / self.horizon, 0)[:, None]
+        sharp = np.arange(self.entry.units) < _SHARE * self.entry.units
+        beta = tf.where(sharp, _BETA * tf.math.rsqrt(left + _EPS), 1)
+        entry = _affine(self.entry, self.features(t, x, self.terminal))
+        hidden = entry * tf.sigmoid(beta * entry)
         for inner, outer in zip(self.inner, self.outer, strict=True):
-            hidden += _affine(outer, _silu(_affine(inner, hidden)))
-        value = self.value_mean + self.value_scale * _affine(self.value_head, hidden)[:, 0]
+            a = _affine(inner, hidden)
+            hidden += _affine(outer, a * tf.sigmoid(beta * a if _INNER else a))
+        level, gate = tf.unstack(_affine(self.value_head, hidden), axis=1)
+        value = self.value_mean + self.value_scale * level
+        if self.terminal and _GATE:
+            value += (gate * _GATE + _G0) * (self.terminal(x) - self.value_mean)
         branch = _silu(_affine(self.nonlocal_hidden, self._share(hidden)))
         return value, self.nonlocal_scale * _affine(self.nonlocal_head, branch)[:, 0]
 

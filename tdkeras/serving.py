@@ -11,6 +11,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.checks import within_horizon
+
 from tdkeras import files
 from tdkeras.network import SolutionModel
 from tdkeras.targets import input_gradient
@@ -48,7 +50,7 @@ def export(base_dir: files.PathLike, model: SolutionModel, description: dict[str
 def _archive(model: SolutionModel, start: np.ndarray) -> keras.export.ExportArchive:
     def screen(t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """Swaps bad rows for the start, so that they cannot fail the batch; they come out NaN."""
-        good = (t >= 0) & (t <= model.horizon * (1 + 1e-6)) & tf.math.is_finite(tf.reduce_sum(x, 1))
+        good = within_horizon(t, model.horizon) & tf.math.is_finite(tf.reduce_sum(x, 1))
         zero = tf.zeros_like(t)
         return tf.where(good, t, zero), tf.where(good[:, None], x, start), tf.where(good, zero, np.nan)
 

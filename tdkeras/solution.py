@@ -102,7 +102,7 @@ class Solution:
         seed: int = 0,
         t: float | None = None,
         x: Any = None,
-        paths: int = 8192,
+        paths: int = 4096,
         tolerance: float | None = None,
         max_seconds: float = 60.0,
         field: bool | None = None,

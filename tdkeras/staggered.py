@@ -19,7 +19,7 @@ from tdkeras.problem import PIDE
 from tdkeras.recipes import Recipe
 
 _WARM_UP_STEPS = 50
-TUNE = dict(gw=2.0, gfloor=0.05, rel=0.02, decay=2.0, reflect=True, nw=0.1, shield=True, lam=1.0)
+TUNE = dict(gw=0.1, gfloor=0.0, rel=0.05, decay=2.0, reflect=True, nw=0.1, shield=True, lam=1.0, gp=0.0, beta=1.5)
 
 StepNoise = tuple[Noise, walk.WalkNoise]
 
@@ -91,14 +91,14 @@ class StaggeredMethod(Method):
         gradient = inner.gradient(value, x)
         # Far in a tail, errors count relative to u, so that rare huge values do not drown the rest.
         size = tf.stop_gradient(value - network.value_mean) / network.value_scale
-        weight = 1 / (1 + TUNE["rel"] * tf.square(size))
+        weight = tf.exp(TUNE["beta"] * (t / network.horizon - 0.5)) / (1 + TUNE["rel"] * tf.square(size))
         td_error = (value - lesson.value) / network.value_scale
         lengths = network.features.lengths(x) / network.value_scale
         slope_error = (gradient - lesson.gradient) * lengths
         steepness = tf.reduce_mean(weight * tf.reduce_sum(tf.square(lesson.gradient * lengths), 1))
         slope_error /= tf.sqrt(tf.maximum(steepness, 0.1 / network.dim))
         # Near the horizon u varies over shorter distances, so the same slope error matters less.
-        slope_weight = TUNE["gw"] * (1 - t / network.horizon + TUNE["gfloor"]) * lesson.has_gradient
+        slope_weight = TUNE["gw"] * ((1 - t / network.horizon) ** TUNE["gp"] + TUNE["gfloor"]) * lesson.has_gradient
         nonlocal_error = (nonlocal_term - lesson.nonlocal_term) / (network.nonlocal_scale or 1.0)
         return [
             tf.reduce_mean(weight * tf.square(td_error)),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from typing import Any, NamedTuple
 
@@ -46,7 +47,8 @@ class TrainingStep:
     def repeat(self, state: State, supplies: Supplies, count: int) -> tuple[State, tf.Tensor]:
         """Takes `count` steps without a return to Python, which would cost as much as a step."""
         try:
-            result = self._repeat(state, supplies, tf.constant(count))
+            with self._executor():
+                result = self._repeat(state, supplies, tf.constant(count))
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError) as error:
             if self._has_run or not self._jit_compile:
                 raise
@@ -57,11 +59,18 @@ class TrainingStep:
         self._has_run = True
         return result
 
+    def _executor(self) -> contextlib.AbstractContextManager[Any]:
+        """Outside XLA, parallel operations add up in varying order, and a seed would not repeat."""
+        is_one_cpu = self.strategy.num_replicas_in_sync == 1 and not tf.config.get_visible_devices("GPU")
+        if self._jit_compile or not is_one_cpu:
+            return contextlib.nullcontext()
+        return tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR")
+
     def _use_xla(self, jit_compile: bool) -> None:
         self._jit_compile = jit_compile
         self._compiled_gradients, self._compiled_update = (
             tf.function(part, jit_compile=True, autograph=False) if jit_compile else part
-            for part in (self._gradients, self._update)
+            for part in (self.gradients, self._update)
         )
         self._repeat = tf.function(self._loop, autograph=False)
 
@@ -91,7 +100,7 @@ class TrainingStep:
         )
         return State(state.count + 1, weights, optimizer, paths), record
 
-    def _gradients(
+    def gradients(
         self, weights: Matrices, paths: Any, noise: Any, supplies: Supplies
     ) -> tuple[tuple[Matrices, tf.Tensor], Any]:
         with tf.GradientTape(watch_accessed_variables=False) as tape:

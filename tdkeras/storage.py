@@ -35,7 +35,7 @@ def save(
     directory: files.PathLike, model: SolutionModel, history: History, description: dict[str, Any]
 ) -> Path:
     folder = files.directory("directory", directory)
-    _check_ours_to_replace(folder)
+    check_ours_to_replace(folder)
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "tdkeras_version": __version__}
     manifest = json.dumps({**header, "id": uuid.uuid4().hex, **description}, indent=1)
     arrays: dict[str, Any] = history
@@ -105,7 +105,7 @@ def _parse_manifest(text: bytes, source: Path) -> dict[str, Any]:
     return manifest
 
 
-def _check_ours_to_replace(folder: Path) -> None:
+def check_ours_to_replace(folder: Path) -> None:
     manifest, model = folder / MANIFEST, folder / MODEL
     try:
         if manifest.exists():

@@ -97,7 +97,7 @@ class Trainer:
         count = tf.constant(0, tf.int64)
         return State(count, weights, method.optimizer.initial_state(weights), paths)
 
-    def _supplies(self, replica: int) -> Supplies:
+    def supplies(self, replica: int) -> Supplies:
         dynamics = self.method.dynamics
         rng = self._rng(_SUPPLIES, replica, self.done)
         starts = draw_starts(dynamics.problem, rng, _STARTS if dynamics.problem.terms.region else 1)
@@ -106,7 +106,7 @@ class Trainer:
         )
 
     def _run_block(self) -> None:
-        supplies = self.replicas.each(self._supplies)
+        supplies = self.replicas.each(self.supplies)
         end = min(self.done + BLOCK, self.steps)
         stops = [*_EARLY_REFRESHES, *range(self.done, end, _REFRESH_EVERY), end]
         state = self.state

@@ -163,7 +163,7 @@ class Verifier:
         errors = []
         for times, states in zip(np.split(t, batches), np.split(x, batches), strict=True):
             restarts = np.repeat(times, _RESTARTS), np.repeat(states, _RESTARTS, axis=0)
-            fine = corrector.sample(*restarts, self.intervals, rng).fine
+            fine = corrector.sample(*restarts, self.intervals, rng, both=False).fine
             errors.append(fine.mean(axis=0).reshape(-1, _RESTARTS))
         error = np.concatenate(errors)
         noise = error.var(axis=1, ddof=1) / _RESTARTS

@@ -1,0 +1,59 @@
+"""How often `verify`'s 95% interval holds the exact value, with a good and with a poor network."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+from absl import flags
+
+import tdkeras as td
+from experiments import harness
+from tdkeras.accuracy import exact_values, field_error
+
+_TRIALS = flags.DEFINE_integer("trials", 100, "intervals in a cell, each on its own seed")
+_PATHS = flags.DEFINE_integer("paths", 1024, "paths of an interval")
+_SEED = flags.DEFINE_integer("seed", 0, "of training")
+
+_STEPS = {"barely": 30, "trained": 2000}
+_CELLS = {
+    f"{name}_{state}": (name, steps)
+    for name in ("merton_call", "kou_call", "wave", "geometric_basket")
+    for state, steps in _STEPS.items()
+}
+
+
+def _cover(name: str, recipe: td.Recipe, trials: int) -> harness.Result:
+    problem = td.catalogue.get(name)
+    solution = td.solve(problem, recipe, seed=_SEED.value)
+    exact = exact_values(problem, np.zeros(1), problem.start[None])[0]
+    reports = [solution.verify(seed=i, paths=_PATHS.value, field=False) for i in range(trials)]
+    low, high = np.transpose([report.interval for report in reports])
+    return {
+        "covered": int(((low <= exact) & (exact <= high)).sum()),
+        "half_width": float(np.median(high - low) / 2 / exact),
+        "network": float(abs(solution.y0 / exact - 1)),
+        "field": field_error(solution, problem),
+        "estimated_field": solution.verify(paths=_PATHS.value).field_error,
+    }
+
+
+def main() -> None:
+    store, results, rows = harness.Store("coverage"), [], []
+    trials = 2 if harness.QUICK.value else _TRIALS.value
+    for cell, (name, steps) in _CELLS.items():
+        recipe = td.Recipe(steps=steps, jit_compile=not harness.QUICK.value)
+        settings = {"problem": name, "recipe": dataclasses.asdict(recipe), "seed": _SEED.value, "trials": trials, "paths": _PATHS.value}
+        if cell in harness.chosen(list(_CELLS)):
+            store.compute(settings, functools.partial(_cover, name, recipe, trials))
+        if result := store.get(settings):
+            results.append({**settings, **result})
+            shares = (result[key] for key in ("half_width", "network", "field", "estimated_field"))
+            rows.append([name, steps, f"{result['covered']} of {trials}", *map(harness.percent, shares)])
+    header = ["problem", "steps", "covered", "half-width", "error of Y0", "field error", "estimated"]
+    store.report(results, harness.markdown(header, rows))
+
+
+if __name__ == "__main__":
+    harness.run(main)

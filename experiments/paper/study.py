@@ -1,0 +1,131 @@
+"""Runs the cells of one of the paper's tables, with either recipe, and draws them."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from absl import flags
+from matplotlib.figure import Figure
+
+import tdkeras as td
+from experiments import harness
+from tdkeras.accuracy import exact_values
+from tdkeras.simulation import simulate
+
+_RECIPE = flags.DEFINE_enum("recipe", "paper", ["paper", "default"], "which one to run")
+_SEEDS = flags.DEFINE_multi_integer("seed", [2023], "repeat the flag for several")
+_STEPS = flags.DEFINE_integer("default_steps", 1000, "steps of the default recipe in a cell")
+_USE_TERMINAL = flags.DEFINE_boolean("use_terminal", True, "whether its network may use g")
+
+_QUICK_STEPS = 24
+_RECIPES = {"paper": "PaperRecipe", "default": "default"}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Cell:
+    """One entry of a table. `published` is the paper's relative error of Y0, in per cent."""
+
+    name: str
+    published: float | None
+    problem: str
+    parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
+    paths: int
+    intervals: int
+    iterations: int
+    td_steps: int | None = None
+    # Where cells differ only in `iterations`, the longest. The paper's schedule does not depend on
+    # the length of a run, so one run gives them all.
+    run_iterations: int | None = None
+    pictured: bool = False
+
+    def recipe(self, kind: str) -> td.Recipe | td.PaperRecipe:
+        longest = self.run_iterations or self.iterations
+        shared: dict[str, Any] = {"paths": self.paths, "intervals": self.intervals}
+        if self.td_steps:
+            shared["td_steps"] = self.td_steps
+        if kind == "paper":
+            steps = longest * self.intervals // (self.td_steps or 1)
+            return td.PaperRecipe(steps=_QUICK_STEPS if harness.QUICK.value else steps, **shared)
+        steps = _QUICK_STEPS if harness.QUICK.value else _STEPS.value
+        steps = round(steps * self.iterations / longest)
+        return td.Recipe.quick(steps=steps, use_terminal=_USE_TERMINAL.value, **shared)
+
+    def settings(self, kind: str, seed: int) -> harness.Result:
+        recipe = {"kind": kind, **dataclasses.asdict(self.recipe(kind))}
+        return {"problem": self.problem, "parameters": self.parameters, "recipe": recipe, "seed": seed}
+
+    def error(self, kind: str, result: harness.Result) -> float:
+        share = self.iterations / (self.run_iterations or self.iterations) if kind == "paper" else 1
+        return abs(result["y0"][round(share * len(result["y0"])) - 1] / result["exact"] - 1)
+
+
+def run_study(name: str, cells: Sequence[Cell]) -> None:
+    """Runs the chosen cells, then reports every finished cell of both recipes."""
+    store, kind = harness.Store(f"paper_{name}"), _RECIPE.value
+    by_name = {cell.name: cell for cell in cells}
+    for cell in map(by_name.__getitem__, harness.chosen(list(by_name))):
+        for seed in _SEEDS.value:
+            settings = cell.settings(kind, seed)
+            picture = store.folder / f"{cell.name}_{kind}_{store.path(settings).stem[:6]}.png"
+            store.compute(settings, lambda c=cell, s=seed, p=picture: _solve(c, kind, s, p))  # type: ignore[misc]
+    entries, rows = [], []
+    for cell in cells:
+        row = [cell.name, "" if cell.published is None else f"{cell.published:g}%"]
+        for each in _RECIPES:
+            found = [
+                {"cell": cell.name, **cell.settings(each, seed), "error": cell.error(each, result), "seconds": result["seconds"]}
+                for seed in _SEEDS.value
+                if (result := store.get(cell.settings(each, seed)))
+            ]
+            entries += found
+            row.append(", ".join(harness.percent(entry["error"]) for entry in found) or "not run")
+            row.append(", ".join(f"{entry['seconds']:.0f}" for entry in found))
+        rows.append(row)
+    store.report(entries, harness.markdown(["cell", "paper", "PaperRecipe", "s", "default", "s"], rows))
+    _draw_errors(cells, entries).savefig(store.folder / "errors.png")
+
+
+def _solve(cell: Cell, kind: str, seed: int, picture: Path) -> harness.Result:
+    problem = td.catalogue.get(cell.problem, **cell.parameters)
+    began = time.perf_counter()
+    solution = td.solve(problem, cell.recipe(kind), seed=seed)
+    seconds = time.perf_counter() - began
+    exact = float(exact_values(problem, np.zeros(1), problem.start[None])[0])
+    if cell.pictured:
+        _draw_run(solution, problem, exact, f"{cell.name}, {_RECIPES[kind]}").savefig(picture)
+    return {"y0": solution.history["y0"].tolist(), "exact": exact, "seconds": seconds}
+
+
+def _draw_run(solution: td.Solution, problem: td.PIDE, exact: float, title: str) -> Figure:
+    figure = Figure(figsize=(13, 3.6), dpi=80, layout="constrained")
+    by_step, by_time, paths = figure.subplots(1, 3)
+    by_step.semilogy(solution.history["step"], np.abs(solution.history["y0"] / exact - 1), lw=0.6)
+    by_step.set(xlabel="update", ylabel="relative error of Y0", title=title)
+    times, states, _ = simulate(problem, 500, 50, np.random.default_rng(0))
+    t, x = np.repeat(times, 500), states.reshape(-1, problem.dim)
+    with warnings.catch_warnings(action="ignore", category=td.ExtrapolationWarning):
+        true = exact_values(problem, t, x).reshape(-1, 500)
+        miss = np.abs(solution.value(t, x).reshape(-1, 500) - true)
+    by_time.semilogy(times, miss.mean(axis=1) / np.abs(true).mean(axis=1))
+    by_time.set(xlabel="t", ylabel="relative L1 error of Y at t")
+    td.plots.sample_paths(solution, count=10 if np.any(problem.diffusion) else 30, ax=paths)
+    return figure
+
+
+def _draw_errors(cells: Sequence[Cell], entries: list[harness.Result]) -> Figure:
+    figure = Figure(figsize=(max(5, 2 + 0.3 * len(cells)), 4.2), dpi=90, layout="constrained")
+    ax, names = figure.add_subplot(), [cell.name for cell in cells]
+    ax.semilogy(names, [cell.published or np.nan for cell in cells], "k_", ms=12, label="paper")
+    for kind, label in _RECIPES.items():
+        mine = [entry for entry in entries if entry["recipe"]["kind"] == kind]
+        ax.semilogy([e["cell"] for e in mine], [100 * e["error"] for e in mine], "o", label=label)
+    ax.set(ylabel="relative error of Y0, %")
+    ax.tick_params(axis="x", rotation=90)
+    ax.legend()
+    return figure

@@ -1,0 +1,3 @@
+from tdkeras.cli import main
+
+main()
