@@ -12,7 +12,12 @@ _RATE, _JUMPS = 0.05, (1.0, -0.1, 0.2)
 
 
 def american_merton_put(
-    spots: np.ndarray, strike: float, horizon: float, rate: float, dividend: float, volatility: float,
+    spots: np.ndarray,
+    strike: float,
+    horizon: float,
+    rate: float,
+    dividend: float,
+    volatility: float,
     jumps: tuple[float, float, float],
 ) -> np.ndarray:
     """Fourier time stepping on a grid of log prices, extrapolated in the number of dates."""
@@ -37,8 +42,16 @@ def american_basket() -> td.PIDE:
     """The put on the geometric mean of 20 assets with a common jump."""
     jumps = td.CompoundPoisson(_JUMPS[0], tfp.distributions.Normal(*_JUMPS[1:]), "exponential")
     return td.finance.option(
-        spots=[100] * _DIM, strike=100, maturity=1, rate=_RATE, volatilities=_VOLATILITY,
-        correlation=_CORRELATION, jumps=jumps, kind="put", on="geometric", exercise="american",
+        spots=[100] * _DIM,
+        strike=100,
+        maturity=1,
+        rate=_RATE,
+        volatilities=_VOLATILITY,
+        correlation=_CORRELATION,
+        jumps=jumps,
+        kind="put",
+        on="geometric",
+        exercise="american",
     )
 
 
@@ -46,4 +59,6 @@ def american_basket_value() -> float:
     """The geometric mean is one Merton asset, with less variance and a dividend."""
     variance = _VOLATILITY**2 * (1 + (_DIM - 1) * _CORRELATION) / _DIM
     dividend = (_VOLATILITY**2 - variance) / 2
-    return float(american_merton_put(np.array(100.0), 100, 1, _RATE, dividend, variance**0.5, _JUMPS))
+    return float(
+        american_merton_put(np.array(100.0), 100, 1, _RATE, dividend, variance**0.5, _JUMPS)
+    )

@@ -17,7 +17,11 @@ from matplotlib.figure import Figure
 import tdkeras as td
 from experiments import harness, suite
 
-_PRESETS: dict[str, Any] = {"quick": td.Recipe.quick, "default": td.Recipe, "precise": td.Recipe.precise}
+_PRESETS: dict[str, Any] = {
+    "quick": td.Recipe.quick,
+    "default": td.Recipe,
+    "precise": td.Recipe.precise,
+}
 _ERRORS = ("start", "u", "gradient", "nonlocal")
 
 _SUITE = flags.DEFINE_enum("suite", "core", list(suite.SUITES), "which problems")
@@ -27,7 +31,9 @@ _SEEDS = flags.DEFINE_multi_integer("seed", [0, 1, 2], "repeat the flag for seve
 _VERIFY = flags.DEFINE_boolean("verify", True, "also run verify() on seed 0")
 
 
-def measure(suite_name: str, name: str, recipe: td.Recipe, seed: int, verify: bool) -> harness.Result:
+def measure(
+    suite_name: str, name: str, recipe: td.Recipe, seed: int, verify: bool
+) -> harness.Result:
     case = suite.SUITES[suite_name][name]
     problem = case.build()
     began = time.perf_counter()
@@ -85,7 +91,9 @@ def _verify_row(name: str, run: harness.Result) -> list[str]:
 def _draw(runs: dict[str, dict[str, list[harness.Result]]]) -> Figure:
     figure = Figure(figsize=(11, 4.2), dpi=90, layout="constrained")
     axes = figure.subplots(1, 2)
-    for ax, error, label in zip(axes, ("start", "u"), ("at the start", "of u over the paths"), strict=True):
+    for ax, error, label in zip(
+        axes, ("start", "u"), ("at the start", "of u over the paths"), strict=True
+    ):
         for index, (name, presets) in enumerate(runs.items()):
             points = [
                 [statistics.median(run[key] for run in group) for key in ("seconds", error)]
@@ -107,7 +115,9 @@ def main() -> None:
     for seed in seeds:
         for name in harness.chosen(names):
             verify = _VERIFY.value and seed == 0 and not harness.QUICK.value
-            work = functools.partial(_in_fresh_process, _SUITE.value, name, _recipe(preset), seed, verify)
+            work = functools.partial(
+                _in_fresh_process, _SUITE.value, name, _recipe(preset), seed, verify
+            )
             store.compute(_settings(name, preset, seed), work)
 
     def finished(name: str, each: str) -> list[harness.Result]:
@@ -118,7 +128,9 @@ def main() -> None:
     mine = {name: presets[preset] for name, presets in runs.items() if presets[preset]}
     header = ["problem", "start", "u", "∇u", "non-local", "seconds", "MiB", "seeds"]
     table = harness.markdown(header, [_row(name, group) for name, group in mine.items()])
-    if checked := [_verify_row(n, run) for n, group in mine.items() for run in group if "report" in run]:
+    if checked := [
+        _verify_row(n, run) for n, group in mine.items() for run in group if "report" in run
+    ]:
         header = ["problem", "interval", "variance cut", "field_error", "true", "seconds"]
         table += "\n\n" + harness.markdown(header, checked)
     store.report(mine, table)

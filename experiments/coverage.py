@@ -44,14 +44,30 @@ def main() -> None:
     trials = 2 if harness.QUICK.value else _TRIALS.value
     for cell, (name, steps) in _CELLS.items():
         recipe = td.Recipe(steps=steps, jit_compile=not harness.QUICK.value)
-        settings = {"problem": name, "recipe": dataclasses.asdict(recipe), "seed": _SEED.value, "trials": trials, "paths": _PATHS.value}
+        settings = {
+            "problem": name,
+            "recipe": dataclasses.asdict(recipe),
+            "seed": _SEED.value,
+            "trials": trials,
+            "paths": _PATHS.value,
+        }
         if cell in harness.chosen(list(_CELLS)):
             store.compute(settings, functools.partial(_cover, name, recipe, trials))
         if result := store.get(settings):
             results.append({**settings, **result})
             shares = (result[key] for key in ("half_width", "network", "field", "estimated_field"))
-            rows.append([name, steps, f"{result['covered']} of {trials}", *map(harness.percent, shares)])
-    header = ["problem", "steps", "covered", "half-width", "error of Y0", "field error", "estimated"]
+            rows.append(
+                [name, steps, f"{result['covered']} of {trials}", *map(harness.percent, shares)]
+            )
+    header = [
+        "problem",
+        "steps",
+        "covered",
+        "half-width",
+        "error of Y0",
+        "field error",
+        "estimated",
+    ]
     store.report(results, harness.markdown(header, rows))
 
 

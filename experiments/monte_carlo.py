@@ -15,7 +15,9 @@ from tdkeras.paths import Dynamics, Noise, Tables, new_seed
 from tdkeras.pilot import choose_intervals
 
 _TOLERANCE = flags.DEFINE_float("tolerance", 1e-3, "relative half-width of the 95% interval")
-_SECONDS = flags.DEFINE_float("seconds", 10.0, "plain Monte Carlo runs this long; 1/√n gives the rest")
+_SECONDS = flags.DEFINE_float(
+    "seconds", 10.0, "plain Monte Carlo runs this long; 1/√n gives the rest"
+)
 _SEED = flags.DEFINE_integer("seed", 0, "of training and simulation")
 
 _PROBLEMS = ["merton_call", "geometric_basket", "arithmetic_basket"]
@@ -50,9 +52,13 @@ def plain_monte_carlo_seconds(problem: td.PIDE, tolerance: float, budget: float)
 def _compare(name: str, tolerance: float) -> harness.Result:
     problem, quick = td.catalogue.get(name), harness.QUICK.value
     began = time.perf_counter()
-    solution = td.solve(problem, td.Recipe.quick(**{"steps": 24} if quick else {}), seed=_SEED.value)
+    solution = td.solve(
+        problem, td.Recipe.quick(**{"steps": 24} if quick else {}), seed=_SEED.value
+    )
     trained = time.perf_counter()
-    report = solution.verify(tolerance=tolerance, paths=256 if quick else 4096, field=False, max_seconds=300)
+    report = solution.verify(
+        tolerance=tolerance, paths=256 if quick else 4096, field=False, max_seconds=300
+    )
     return {
         "training": trained - began,
         "verify": time.perf_counter() - trained,
@@ -65,7 +71,12 @@ def main() -> None:
     store, results, rows = harness.Store("monte_carlo"), [], []
     tolerance = 0.2 if harness.QUICK.value else _TOLERANCE.value
     for name in harness.chosen(_PROBLEMS):
-        settings = {"problem": name, "tolerance": tolerance, "seed": _SEED.value, "seconds": _SECONDS.value}
+        settings = {
+            "problem": name,
+            "tolerance": tolerance,
+            "seed": _SEED.value,
+            "seconds": _SECONDS.value,
+        }
         result = store.compute(settings, functools.partial(_compare, name, tolerance))
         results.append({**settings, **result})
         times = result["verify"], result["verify"] + result["training"], result["plain"]

@@ -57,15 +57,21 @@ def _step(name: str, recipe: td.Recipe | td.PaperRecipe) -> tuple[float, float]:
     trainer = Trainer(method, recipe, 0, Replicas(None, recipe.paths))
     state, supplies = trainer.state, trainer.supplies(0)
     noise = method.noise(supplies.seed, recipe.paths)
-    flops = _matmul_flops(lambda: trainer.step.gradients(state.weights, state.paths, noise, supplies))
-    return _median_seconds(lambda: trainer.step.repeat(state, supplies, 25)[1].numpy(), 9) / 25, flops
+    flops = _matmul_flops(
+        lambda: trainer.step.gradients(state.weights, state.paths, noise, supplies)
+    )
+    return _median_seconds(
+        lambda: trainer.step.repeat(state, supplies, 25)[1].numpy(), 9
+    ) / 25, flops
 
 
 def _serving(dim: int) -> dict[str, str]:
     problem = td.catalogue.geometric_basket(dim=dim)
     points = path_points(problem, 4096, np.random.default_rng(0))
     with tempfile.TemporaryDirectory() as folder:
-        served = tf.saved_model.load(str(td.solve(problem, td.Recipe.quick(steps=24)).export(folder)))
+        served = tf.saved_model.load(
+            str(td.solve(problem, td.Recipe.quick(steps=24)).export(folder))
+        )
 
     def seconds(signature: str, rows: int) -> float:
         t, x = (tf.constant(part[:rows], tf.float32) for part in points)

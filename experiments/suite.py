@@ -45,8 +45,13 @@ CORE = {
 }
 
 TRADED = {
-    "american_put": Case(catalogue.american_put, _PUT_SPOTS, lambda: [10.003822, 3.241251, 1.419803]),
-    "american_basket": Case(american_reference.american_basket, references=lambda: [american_reference.american_basket_value()]),
+    "american_put": Case(
+        catalogue.american_put, _PUT_SPOTS, lambda: [10.003822, 3.241251, 1.419803]
+    ),
+    "american_basket": Case(
+        american_reference.american_basket,
+        references=lambda: [american_reference.american_basket_value()],
+    ),
     "variance_gamma_call": Case(catalogue.variance_gamma_call),
     "cgmy_call_0.5": Case(catalogue.cgmy_call),
     "cgmy_call_1.5": Case(lambda: catalogue.cgmy_call(y=1.5)),
@@ -55,7 +60,13 @@ TRADED = {
 
 UNSEEN = {
     build.__name__: Case(build)
-    for build in (unseen.bates_call, unseen.vasicek_bond, unseen.digital_call, unseen.exchange_option, unseen.mean_reverting_cosine)
+    for build in (
+        unseen.bates_call,
+        unseen.vasicek_bond,
+        unseen.digital_call,
+        unseen.exchange_option,
+        unseen.mean_reverting_cosine,
+    )
 }
 
 SCALING = {
@@ -100,7 +111,9 @@ def errors(case: Case, solution: td.Solution) -> dict[str, float]:
         result["gradient"] = relative_l2(solution.gradient(t, x), tape.gradient(u, states).numpy())
         if case.has_nonlocal_reference:
             t, x = t[: _POINTS // 4], x[: _POINTS // 4]
-            result["nonlocal"] = relative_l2(solution.nonlocal_term(t, x), exact_nonlocal(problem, t, x))
+            result["nonlocal"] = relative_l2(
+                solution.nonlocal_term(t, x), exact_nonlocal(problem, t, x)
+            )
     return result
 
 

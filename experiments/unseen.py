@@ -29,12 +29,21 @@ def bates_call() -> td.PIDE:
         root = np.sqrt(beta**2 + vol**2 * (w**2 + 1j * w))
         ratio, decay = (beta - root) / (beta + root), np.exp(-root * left)
         slope = (beta - root) / vol**2 * (1 - decay) / (1 - ratio * decay)
-        base = speed * level / vol**2 * ((beta - root) * left - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+        base = (
+            speed
+            * level
+            / vol**2
+            * ((beta - root) * left - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+        )
         jump = np.exp(1j * w * mean - (std * w) ** 2 / 2) - 1 - 1j * w * np.expm1(mean + std**2 / 2)
         base = base + jump_rate * left * jump
         forward, variance = x[:, :1] * np.exp(rate * left), tf.nn.relu(x[:, 1:])
         phase = tf.math.log(forward / strike) * omega + base.imag + variance * slope.imag
-        terms = tf.exp(base.real + variance * slope.real) * tf.cos(phase) * (weights / (omega**2 + 0.25))
+        terms = (
+            tf.exp(base.real + variance * slope.real)
+            * tf.cos(phase)
+            * (weights / (omega**2 + 0.25))
+        )
         integral = tf.reduce_sum(terms, axis=1, keepdims=True) / np.pi
         return ((forward - tf.sqrt(forward * strike) * integral) * np.exp(-rate * left))[:, 0]
 
@@ -65,7 +74,11 @@ def vasicek_bond() -> td.PIDE:
         left = horizon - np.asarray(t)
         nodes, weights = np.polynomial.legendre.leggauss(40)
         b = -np.expm1(-speed * left[:, None] * (1 + nodes) / 2) / speed
-        rate = -speed * level * b + (vol * b) ** 2 / 2 + jump_rate * (1 / (1 + size * b) - 1 + size * b)
+        rate = (
+            -speed * level * b
+            + (vol * b) ** 2 / 2
+            + jump_rate * (1 / (1 + size * b) - 1 + size * b)
+        )
         return tf.exp(rate @ weights * left / 2 + x[:, 0] * np.expm1(-speed * left) / speed)
 
     return td.PIDE(
@@ -88,7 +101,9 @@ def digital_call() -> td.PIDE:
         left, n = (horizon - np.asarray(t))[:, None], np.arange(50)
         drift = n * mean - left * (vol**2 / 2 + jump_rate * np.expm1(mean + std**2 / 2))
         score = (tf.math.log(x / strike) + drift) / np.sqrt(vol**2 * left + n * std**2 + 1e-30)
-        return tf.reduce_sum(tf.math.erfc(-score / 2**0.5) / 2 * stats.poisson.pmf(n, jump_rate * left), 1)
+        return tf.reduce_sum(
+            tf.math.erfc(-score / 2**0.5) / 2 * stats.poisson.pmf(n, jump_rate * left), 1
+        )
 
     return td.PIDE(
         start=[10_000],
@@ -130,7 +145,9 @@ def mean_reverting_cosine() -> td.PIDE:
         left = (horizon - np.asarray(t))[:, None]
         nodes, weights = np.polynomial.legendre.leggauss(20)
         w = a * np.exp(-(left * (1 + nodes) / 2)[..., None] * speeds)
-        rate = jump_rate * (np.sinc(w * reach / np.pi) - 1).sum(-1) - ((w @ factors) ** 2).sum(-1) / 2
+        rate = (
+            jump_rate * (np.sinc(w * reach / np.pi) - 1).sum(-1) - ((w @ factors) ** 2).sum(-1) / 2
+        )
         damping = np.exp(rate @ weights * left[:, 0] / 2)
         return tf.cos(tf.reduce_sum(x * (a * np.exp(-speeds * left)), axis=1)) * damping
 

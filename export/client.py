@@ -41,7 +41,11 @@ def run(predict: Callable[..., Outputs], default_address: str) -> None:
         try:
             points = json.loads(t.value), json.loads(x.value)
             outputs = predict(
-                address.value, *points, model=model.value, signature=signature.value, timeout=timeout.value
+                address.value,
+                *points,
+                model=model.value,
+                signature=signature.value,
+                timeout=timeout.value,
             )
         except json.JSONDecodeError as error:
             sys.exit(f"error: --t and --x must be JSON, got {error.doc!r}.")

@@ -35,7 +35,9 @@ def predict(
         request.inputs[name].CopyFrom(tf.make_tensor_proto(value.astype(dtype)))
     try:
         with grpc.insecure_channel(address, _ANY_SIZE) as channel:
-            reply = prediction_service_pb2_grpc.PredictionServiceStub(channel).Predict(request, timeout)
+            reply = prediction_service_pb2_grpc.PredictionServiceStub(channel).Predict(
+                request, timeout
+            )
     except grpc.RpcError as error:
         causes = {
             grpc.StatusCode.DEADLINE_EXCEEDED: f"{address} did not answer within {timeout:g} s.",

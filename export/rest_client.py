@@ -30,7 +30,9 @@ def predict(
     body = {"signature_name": signature, "inputs": {"t": times.tolist(), "x": states.tolist()}}
     base = address if address.startswith(("http://", "https://")) else f"http://{address}"
     url = f"{base.rstrip('/')}/v1/models/{model}:predict"
-    request = urllib.request.Request(url, json.dumps(body).encode(), {"Content-Type": "application/json"})
+    request = urllib.request.Request(
+        url, json.dumps(body).encode(), {"Content-Type": "application/json"}
+    )
     try:
         with urllib.request.urlopen(request, timeout=timeout) as reply:
             outputs = json.load(reply)["outputs"]

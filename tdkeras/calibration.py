@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras import frozen, targets
-from tdkeras.features import Features, moments
+from tdkeras.features import Features
 from tdkeras.network import ValueNetwork
 from tdkeras.paths import Dynamics, new_seed
 from tdkeras.pilot import Pilot, is_differentiable
@@ -58,16 +59,16 @@ def build_network(
                 "reductions and tf.where."
             ) from error
     if recipe.use_terminal and smooth.terminal and _terminal_is_finite(dynamics, pilot):
-        try:
+        with contextlib.suppress(frozen.NotFreezableError):  # the network can do without it
             stored_terminal = frozen.freeze(terms.terminal, specs[1:])
-        except frozen.NotFreezableError:
-            pass  # the network does without it
     terminal = terms.terminal if stored_terminal else None
     features = Features.fit(pilot.x, problem.horizon, pilot.domain.floor, terminal)
     payoff, source = _payoffs_and_sources(dynamics, pilot)
     value_mean = payoff.mean() + source.mean() / 2
     # A mean absolute deviation, which a heavy tail does not inflate.
-    value_scale = np.hypot(1.25 * np.abs(payoff - payoff.mean()).mean(), np.sqrt(np.mean(source**2)) / 2)
+    value_scale = np.hypot(
+        1.25 * np.abs(payoff - payoff.mean()).mean(), np.sqrt(np.mean(source**2)) / 2
+    )
     value_scale = max(value_scale, 1e-3 * abs(value_mean)) or 1.0
     spec = {
         "domain": pilot.domain.to_json(),
@@ -90,7 +91,9 @@ def _terminal_is_finite(dynamics: Dynamics, pilot: Pilot) -> bool:
     with tf.GradientTape() as tape:
         tape.watch(x)
         value = dynamics.problem.terms.terminal(x)
-    return bool(np.isfinite(value).all() and np.isfinite(targets.input_gradient(tape, value, x)).all())
+    return bool(
+        np.isfinite(value).all() and np.isfinite(targets.input_gradient(tape, value, x)).all()
+    )
 
 
 def _payoffs_and_sources(dynamics: Dynamics, pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
@@ -98,9 +101,8 @@ def _payoffs_and_sources(dynamics: Dynamics, pilot: Pilot) -> tuple[np.ndarray, 
     terms = dynamics.problem.terms
     t, x = tf.constant(pilot.t), tf.constant(pilot.x)
     payoff = terms.terminal(tf.constant(pilot.final_x)).numpy().astype(np.float64)
-    if terms.obstacle:
-        reward = terms.obstacle(t + dynamics.problem.horizon / 2 - t / 2, x).numpy()
-        payoff = np.maximum(payoff, np.resize(reward, len(payoff))) if not payoff.any() else payoff
+    if terms.obstacle and not payoff.any():
+        payoff = terms.obstacle(t, x).numpy().astype(np.float64)
     source = terms.driver(t, x, 0 * t, tf.zeros([len(x), terms.noise_size], x.dtype)).numpy()
     # A driver may be singular at u = 0, which the solution never visits.
     source = np.nan_to_num(source.astype(np.float64), posinf=0, neginf=0)

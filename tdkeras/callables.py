@@ -49,7 +49,9 @@ class UserFunction:
         result = self._raw_result(arguments)
         self.row_shape = self._row_shape(result, len(arguments[0]), shapes)
         if not np.isfinite(result if self._constant is not None else result[0]).all():
-            raise ValueError(f"{self._label} gives NaN or infinity at the start; it must be finite.")
+            raise ValueError(
+                f"{self._label} gives NaN or infinity at the start; it must be finite."
+            )
         if self._constant is None:
             self._check_rows_are_independent(arguments, result)
 
@@ -64,7 +66,9 @@ class UserFunction:
 
     def _check_parameters(self, samples: Mapping[str, np.ndarray]) -> None:
         if not callable(self.function):
-            raise TypeError(f"{self._label} must be callable, got {checks.describe(self.function)}.")
+            raise TypeError(
+                f"{self._label} must be callable, got {checks.describe(self.function)}."
+            )
         try:
             signature = inspect.signature(self.function)
         except ValueError:  # built-ins have no signature; tracing will tell

@@ -55,7 +55,14 @@ class Checkpoints:
                     snapshot = Snapshot(arrays, archive["records"])
             except _NewerFormatError:
                 raise
-            except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
+            except (
+                OSError,
+                ValueError,
+                KeyError,
+                EOFError,
+                RuntimeError,
+                zipfile.BadZipFile,
+            ) as error:
                 warnings.warn(
                     f"The checkpoint {path} is damaged ({error}); falling back to the one before, "
                     "or to the beginning if there is none.",

@@ -24,7 +24,16 @@ _USAGE = {
     ),
     "predict": ("DIR --points=FILE", "Write u at the points of a CSV file to standard output."),
 }
-RECIPE_FLAGS = ("steps", "paths", "intervals", "td_steps", "width", "blocks", "learning_rate", "dtype")
+RECIPE_FLAGS = (
+    "steps",
+    "paths",
+    "intervals",
+    "td_steps",
+    "width",
+    "blocks",
+    "learning_rate",
+    "dtype",
+)
 
 
 class UsageError(Exception):
@@ -35,9 +44,15 @@ def _flags_of(command: str) -> flags.FlagValues:
     values = flags.FlagValues()
     into = {"flag_values": values}
     if command == "solve":
-        flags.DEFINE_multi_string("param", [], "a problem parameter, as name=value; repeatable", **into)
-        flags.DEFINE_string("output", None, "write the solution, the SavedModel and plots here", **into)
-        flags.DEFINE_enum("recipe", "default", ["default", "quick", "precise", "paper"], "how to train", **into)
+        flags.DEFINE_multi_string(
+            "param", [], "a problem parameter, as name=value; repeatable", **into
+        )
+        flags.DEFINE_string(
+            "output", None, "write the solution, the SavedModel and plots here", **into
+        )
+        flags.DEFINE_enum(
+            "recipe", "default", ["default", "quick", "precise", "paper"], "how to train", **into
+        )
         for name, meaning in (
             ("steps", "parameter updates"),
             ("paths", "paths in a batch"),
@@ -55,7 +70,9 @@ def _flags_of(command: str) -> flags.FlagValues:
         flags.DEFINE_float("tolerance", None, "verify to this relative half-width", **into)
         flags.DEFINE_boolean("json", False, "print the summary as JSON", **into)
     if command == "predict":
-        flags.DEFINE_string("points", None, "CSV with columns t, x1 … xd; - is standard input", **into)
+        flags.DEFINE_string(
+            "points", None, "CSV with columns t, x1 … xd; - is standard input", **into
+        )
         flags.DEFINE_boolean("gradient", False, "also write du_dx1 … du_dxd", **into)
         flags.DEFINE_enum("decimal", None, ["point", "comma"], "the file's decimal mark", **into)
     flags.DEFINE_boolean("debug", False, "show TensorFlow's messages and tracebacks", **into)

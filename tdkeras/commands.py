@@ -77,7 +77,9 @@ def run_solve(target: str, values: flags.FlagValues) -> None:
         summary["exact"] = accuracy.exact_values(problem, np.zeros(1), problem.start[None])[0]
         summary["field_error"] = accuracy.field_error(solution, problem)
     if values.verify:
-        summary["verification"] = solution.verify(seed=values.seed, tolerance=values.tolerance).to_json()
+        summary["verification"] = solution.verify(
+            seed=values.seed, tolerance=values.tolerance
+        ).to_json()
     if output:
         summary["output"] = _write_output(solution, output)
     print(json.dumps(summary, indent=1) if values.json else _as_text(summary, solution))
@@ -147,11 +149,17 @@ def _write_output(solution: Solution, output: Path) -> dict[str, Any]:
     for plot in (plots.convergence, plots.value_slice, plots.sample_paths):
         pictures.append(str(output / f"{plot.__name__}.png"))
         plot(solution).savefig(pictures[-1])
-    return {"solution": str(output), "export": str(solution.export(output / "serving")), "plots": pictures}
+    return {
+        "solution": str(output),
+        "export": str(solution.export(output / "serving")),
+        "plots": pictures,
+    }
 
 
 def _as_text(summary: dict[str, Any], solution: Solution) -> str:
-    lines = [f"{summary['problem']}: Y0 = {summary['y0']:.7g}, trained in {summary['seconds']:.0f} s"]
+    lines = [
+        f"{summary['problem']}: Y0 = {summary['y0']:.7g}, trained in {summary['seconds']:.0f} s"
+    ]
     if "exact" in summary:
         error = accuracy.relative_l2(summary["y0"], summary["exact"])
         lines.append(
@@ -161,5 +169,8 @@ def _as_text(summary: dict[str, Any], solution: Solution) -> str:
     if solution.report:
         lines += ["", "Checked without an exact solution:", str(solution.report)]
     if output := summary.get("output"):
-        lines += ["", f"Solution and plots in {output['solution']}, SavedModel in {output['export']}"]
+        lines += [
+            "",
+            f"Solution and plots in {output['solution']}, SavedModel in {output['export']}",
+        ]
     return "\n".join(lines)

@@ -61,7 +61,12 @@ class Corrector:
         return local.u.numpy().astype(np.float64)
 
     def sample(
-        self, t: np.ndarray, x: np.ndarray, intervals: int, rng: np.random.Generator, both: bool = True
+        self,
+        t: np.ndarray,
+        x: np.ndarray,
+        intervals: int,
+        rng: np.random.Generator,
+        both: bool = True,
     ) -> Samples:
         """From `rows` points. Unless `both`, the coarse grid is skipped and its samples are zero."""
         try:
@@ -72,15 +77,21 @@ class Corrector:
             self._use_xla(False)
             return self._sample(t, x, intervals, rng, both)
 
-    def _sample(self, t: np.ndarray, x: np.ndarray, intervals: int, rng: np.random.Generator, both: bool) -> Samples:
+    def _sample(
+        self, t: np.ndarray, x: np.ndarray, intervals: int, rng: np.random.Generator, both: bool
+    ) -> Samples:
         dtype = self.dynamics.dtype
         zero = tf.zeros(self.rows, dtype)
         running = tf.ones(self.rows, tf.bool)
-        fine = coarse = Tally(tf.constant(x, dtype), zero + 1, zero, zero, running, zero, zero - np.inf, zero)
+        fine = coarse = Tally(
+            tf.constant(x, dtype), zero + 1, zero, zero, running, zero, zero - np.inf, zero
+        )
         tables, first = self.dynamics.tables(rng), tf.constant(t, dtype)
         for index in range(intervals):
             marks = tf.constant((index + np.array([0.0, 0.5, 1.0])) / intervals, dtype)
-            fine, coarse = self._advance(fine, coarse, first, marks, new_seed(rng), tables, np.array(both))
+            fine, coarse = self._advance(
+                fine, coarse, first, marks, new_seed(rng), tables, np.array(both)
+            )
         return Samples(self._corrections(fine), self._corrections(coarse), fine.plain.numpy())
 
     def _corrections(self, tally: Tally) -> np.ndarray:
@@ -90,7 +101,14 @@ class Corrector:
         return np.stack([tally.until_stopped, upper]).astype(np.float64)
 
     def _coarse_interval(
-        self, fine: Tally, coarse: Tally, first: tf.Tensor, marks: tf.Tensor, seed: tf.Tensor, tables: Tables, both: tf.Tensor
+        self,
+        fine: Tally,
+        coarse: Tally,
+        first: tf.Tensor,
+        marks: tf.Tensor,
+        seed: tf.Tensor,
+        tables: Tables,
+        both: tf.Tensor,
     ) -> tuple[Tally, Tally]:
         dynamics = self.dynamics
         seeds = tf.random.split(seed, 5)
@@ -131,7 +149,13 @@ class Corrector:
         return tf.while_loop(lambda i, *_: i < count, step, (tf.constant(0), fine, coarse))[1:]
 
     def _one_interval(
-        self, tally: Tally, span: Interval, draw: Draw, brownian: tf.Tensor, noise: Noise, tables: Tables
+        self,
+        tally: Tally,
+        span: Interval,
+        draw: Draw,
+        brownian: tf.Tensor,
+        noise: Noise,
+        tables: Tables,
     ) -> Tally:
         dynamics, terms = self.dynamics, self.dynamics.problem.terms
         (t, h, is_last), x = span, tally.x

@@ -42,7 +42,9 @@ class Domain:
             masks.append(distance <= max(0.9 / _TIME_BINS, np.quantile(distance, 0.1)))
         fitted = np.arange(t.shape[1]) % 2 == 0
         mean = np.stack([y[mask].mean(0, dtype=np.float64) for mask in masks])
-        sample = np.concatenate([y[m & fitted][::8] - mu for m, mu in zip(masks, mean, strict=True)])
+        sample = np.concatenate(
+            [y[m & fitted][::8] - mu for m, mu in zip(masks, mean, strict=True)]
+        )
         rounding = 1e-5 * np.maximum(np.abs(mean).max(0), floor > 0) + 1e-12
         deviation = np.maximum(sample.std(0), rounding)
         directions = _main_directions(sample / deviation)

@@ -13,9 +13,8 @@ Terminal = Callable[[tf.Tensor], tf.Tensor] | None
 
 _TIME_FEATURES = 3
 _POOLED_FROM = 4
-_ROBUST = True
-_DAMPING = 0.125
-_GAINS = [0.5, 1.5, 0.5]
+# Single coordinates are scaled by d to this power, as the optimiser's jitter adds up over them.
+_DAMPING = -0.125
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,13 +38,18 @@ class Features:
         mean, deviation = moments(x)
         safe_log = np.log(np.maximum(x, np.maximum(floor, 1e-300)))
         curved = moments(np.where(floor > 0, safe_log, ((x - mean) / deviation) ** 2))
-        if _ROBUST:
-            low, middle, high = np.quantile(safe_log, [0.25, 0.5, 0.75], axis=0)
-            core = np.maximum((high - low) / 1.35, 0.25 * curved[1])
-            curved = np.where(floor > 0, middle, curved[0]), np.where(floor > 0, core, curved[1])
+        # Logarithms are scaled by their bulk, so that rare large jumps do not blur it.
+        low, middle, high = np.quantile(safe_log, [0.25, 0.5, 0.75], axis=0)
+        bulk = np.maximum((high - low) / 1.35, 0.25 * curved[1])
+        curved = np.where(floor > 0, middle, curved[0]), np.where(floor > 0, bulk, curved[1])
         empty = np.zeros(0)
         features = cls(
-            horizon, floor, np.stack([mean, curved[0]]), np.stack([deviation, curved[1]]), empty, empty
+            horizon,
+            floor,
+            np.stack([mean, curved[0]]),
+            np.stack([deviation, curved[1]]),
+            empty,
+            empty,
         )
         states = tf.constant(x)
         summaries = features._summaries(states, *features._coordinates(states), terminal)
@@ -61,8 +65,8 @@ class Features:
     def initial_gains(self) -> np.ndarray:
         """First-layer weights on single coordinates start small: most directions do not matter."""
         dim, summaries = len(self.floor), len(self.summary_mean)
-        gains = [_GAINS[0], _GAINS[1] / dim, _GAINS[2] / max(summaries, 1) ** 0.5]
-        return np.repeat([gains[0], gains[2], gains[1]], [_TIME_FEATURES, summaries, 2 * dim])
+        gains = [0.5, 0.5 / max(summaries, 1) ** 0.5, 1.5 / dim]
+        return np.repeat(gains, [_TIME_FEATURES, summaries, 2 * dim])
 
     def lengths(self, x: tf.Tensor) -> tf.Tensor:
         """The typical size of a move in each coordinate, at x."""
@@ -76,8 +80,10 @@ class Features:
         columns = [tf.stack([3.4 * left - 1.5, 4 * root - 2.4, 0.3 / (root + 0.1) - 0.6], axis=1)]
         plain, curved = self._coordinates(x)
         if summaries := self._summaries(x, plain, curved, terminal):
-            columns.append((tf.stack(summaries, axis=1) - self.summary_mean) / self.summary_deviation)
-        damping = len(self.floor) ** -_DAMPING
+            columns.append(
+                (tf.stack(summaries, axis=1) - self.summary_mean) / self.summary_deviation
+            )
+        damping = len(self.floor) ** _DAMPING
         return tf.concat([*columns, damping * plain, damping * curved], axis=1)
 
     def _coordinates(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

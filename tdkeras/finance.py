@@ -52,7 +52,9 @@ def option(
     """
     start = np.atleast_1d(checks.real_array("spots", spots))
     if start.ndim != 1 or not start.size or (start <= 0).any():
-        raise ValueError(f"`spots` must be positive prices of shape [d], got {checks.describe(spots)}.")
+        raise ValueError(
+            f"`spots` must be positive prices of shape [d], got {checks.describe(spots)}."
+        )
     dim = len(start)
     sigma = _per_asset("volatilities", volatilities, dim)
     if (sigma < 0).any():
@@ -101,7 +103,9 @@ def _per_asset(name: str, value: Any, dim: int) -> np.ndarray:
 
 def _underlying(on: str, weights: Any, dim: int) -> Callable[[tf.Tensor], tf.Tensor]:
     if on == "single" and dim > 1:
-        raise ValueError(f"`on` must say how to combine the {dim} spots: {', '.join(_UNDERLYINGS[1:])}.")
+        raise ValueError(
+            f"`on` must say how to combine the {dim} spots: {', '.join(_UNDERLYINGS[1:])}."
+        )
     if weights is not None and on not in ("mean", "geometric"):
         raise ValueError(f'`weights` need on="mean" or on="geometric", got on="{on}".')
     shares = _per_asset("weights", 1 / dim if weights is None else weights, dim)

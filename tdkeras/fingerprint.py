@@ -18,7 +18,7 @@ Fingerprint = dict[str, list[float]]
 def fingerprint(problem: PIDE) -> Fingerprint:
     """A few numbers for each argument of the problem, from probes near and far from the start."""
     # RandomState, because NumPy keeps its stream fixed and fingerprints are stored.
-    random = np.random.RandomState(0)  # noqa: NPY002
+    random = np.random.RandomState(0)
     terms, dim = problem.terms, problem.dim
     reach = np.geomspace(0.03, 3.0, _ROWS)[:, None]
     moves = reach * (random.normal(size=(_ROWS, 1)) + random.normal(size=(_ROWS, dim)))

@@ -72,7 +72,11 @@ def thaw(frozen: dict[str, Any]) -> Callable[..., tf.Tensor]:
     with tf.Graph().as_default() as graph:
         tf.graph_util.import_graph_def(definition, name="")
     steps = [
-        (_replayer(op), [tensor.name for tensor in op.inputs], [tensor.name for tensor in op.outputs])
+        (
+            _replayer(op),
+            [tensor.name for tensor in op.inputs],
+            [tensor.name for tensor in op.outputs],
+        )
         for op in graph.get_operations()
         if op.type not in ("Placeholder", "NoOp")
     ]
@@ -93,7 +97,9 @@ def _replayer(op: tf.Operation) -> Callable[[list[tf.Tensor]], Any]:
         return lambda _: tf.constant(value)
     raw = getattr(tf.raw_ops, op.type)
     accepted = inspect.signature(raw).parameters
-    settings = {attr.name: op.get_attr(attr.name) for attr in op.op_def.attr if attr.name in accepted}
+    settings = {
+        attr.name: op.get_attr(attr.name) for attr in op.op_def.attr if attr.name in accepted
+    }
     # Inputs come first in the signature, and some are lists of tensors.
     places: dict[str, int | slice] = {}
     used = 0
@@ -106,5 +112,7 @@ def _replayer(op: tf.Operation) -> Callable[[list[tf.Tensor]], Any]:
 
 def _check_operations(graph: Any) -> None:
     if others := sorted({node.op for node in graph.node} - _ARITHMETIC):
-        names = ", ".join("a nested tf.function" if "PartitionedCall" in op else op for op in others)
+        names = ", ".join(
+            "a nested tf.function" if "PartitionedCall" in op else op for op in others
+        )
         raise NotFreezableError(f"it uses {names}, which a stored model may not hold")

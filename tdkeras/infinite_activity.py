@@ -13,10 +13,10 @@ from tdkeras import checks
 from tdkeras.measures import CompoundPoisson, Effect, LevyMeasure
 
 # The skewness and excess kurtosis at the horizon that the default cut-off may lose.
-_LOST_SHAPE = 3e-4
+_LOST_SKEWNESS, _LOST_KURTOSIS = 2e-3, 5e-3
 # Jumps under this share of the standard deviation at the horizon are never worth simulating, and
 # those over the second are always kept, so that the non-local term holds the visible jumps.
-_CUTOFF_RANGE = (1e-3, 0.1)
+_CUTOFF_RANGE = (1e-3, 0.2)
 _SMALLEST_SIZE = 1e-9
 _CELLS = 6000
 
@@ -77,8 +77,10 @@ class InfiniteActivity(LevyMeasure):
         up, down, size = masses[_CELLS:], masses[_CELLS - 1 :: -1], sizes[_CELLS:]
         skewness = horizon * np.cumsum((up - down) * (size / spread) ** 3)
         kurtosis = horizon * np.cumsum((up + down) * (size / spread) ** 4)
-        lost = np.maximum.accumulate(np.maximum(np.abs(skewness), kurtosis))
-        cutoff = size[min(int(np.searchsorted(lost, _LOST_SHAPE)), _CELLS - 1)]
+        lost = np.maximum.accumulate(
+            np.maximum(np.abs(skewness) / _LOST_SKEWNESS, kurtosis / _LOST_KURTOSIS)
+        )
+        cutoff = size[min(int(np.searchsorted(lost, 1.0)), _CELLS - 1)]
         return min(float(np.clip(cutoff / spread, *_CUTOFF_RANGE) * spread), self._reach() / 25)
 
     def __repr__(self) -> str:

@@ -61,7 +61,9 @@ class Jumps(abc.ABC):
 
     def table(self, rng: np.random.Generator) -> Table:
         sizes = self.measure.law.balanced_draws(rng, self.table_size)
-        coordinates = rng.permutation(np.arange(self.table_size) + rng.integers(self.dim)) % self.dim
+        coordinates = (
+            rng.permutation(np.arange(self.table_size) + rng.integers(self.dim)) % self.dim
+        )
         by_size = np.argsort(sizes.sum(axis=1), kind="stable")
         wrapped = np.arange(self.table_size + 2 * self.most + 2) % self.table_size
         rows, mean = self._tabulate(sizes[wrapped], coordinates[wrapped])
@@ -78,7 +80,9 @@ class Jumps(abc.ABC):
         return tf.gather(table.by_size, tf.clip_by_value(rank, 0, self.table_size - 1))
 
     @abc.abstractmethod
-    def _tabulate(self, sizes: np.ndarray, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tabulate(
+        self, sizes: np.ndarray, coordinates: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The table's rows, and what was subtracted from each."""
 
     @abc.abstractmethod
@@ -118,7 +122,9 @@ class Jumps(abc.ABC):
 class CommutingJumps(Jumps):
     """Additive or exponential jumps. Any number of them costs two look-ups in running sums."""
 
-    def _tabulate(self, sizes: np.ndarray, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tabulate(
+        self, sizes: np.ndarray, coordinates: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         if self.measure.per_coordinate:
             sizes = sizes * (coordinates[:, None] == np.arange(self.dim))
         mean = sizes.mean(axis=0)  # centred sums stay small enough for float32
@@ -185,7 +191,9 @@ class CallableJumps(Jumps):
         self._nodes = tf.constant(nodes, dtype)
         self._masses = tf.constant(self.measure.rate * weights, dtype)
 
-    def _tabulate(self, sizes: np.ndarray, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tabulate(
+        self, sizes: np.ndarray, coordinates: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         return sizes, np.zeros(1)
 
     def single(self, t: tf.Tensor, x: tf.Tensor, table: Table, row: tf.Tensor) -> tf.Tensor:
@@ -199,7 +207,9 @@ class CallableJumps(Jumps):
         z = tf.tile(self._nodes[:, None], [1, tf.shape(x)[0], 1])
         z = tf.reshape(z, [-1, self._nodes.shape[1]])
         moves = self._function(tf.tile(t, [count]), tf.tile(x, [count, 1]), z)
-        return tf.reduce_sum(tf.reshape(moves, [count, -1, self.dim]) * self._masses[:, None, None], 0)
+        return tf.reduce_sum(
+            tf.reshape(moves, [count, -1, self.dim]) * self._masses[:, None, None], 0
+        )
 
     def small_scale(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         z = tf.fill([tf.shape(x)[0], 1], tf.constant(0.1 * self.small_volatility, self.dtype))

@@ -14,9 +14,8 @@ from tdkeras import frozen
 from tdkeras.domain import Domain
 from tdkeras.features import Features
 
-_GATE = 0.0
-_G0 = 0.0
-_SHARE, _BETA, _EPS, _INNER = 0.5, 1.0, 0.003, True
+# The share of the horizon below which the sharp units stop getting sharper.
+_SHARPEST = 0.003
 
 
 class SolutionModel(keras.Model):
@@ -45,8 +44,13 @@ class SolutionModel(keras.Model):
         layer.build((None, inputs))
         return layer
 
-    def outputs_at(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The raw outputs: the value of not stopping, and the non-local term."""
+    def outputs_at(
+        self, t: tf.Tensor, x: tf.Tensor, shield_trunk: bool = False
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """The raw outputs: the value of not stopping, and the non-local term.
+
+        With `shield_trunk`, no gradient of the second reaches the layers that both share.
+        """
         raise NotImplementedError
 
     def continuation(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
@@ -70,7 +74,12 @@ class SolutionModel(keras.Model):
         return (input_shape[1][0],), (input_shape[1][0],)
 
     def get_config(self) -> dict[str, Any]:
-        return {"spec": self._spec, "name": self.name, "trainable": self.trainable, "dtype": self.dtype}
+        return {
+            "spec": self._spec,
+            "name": self.name,
+            "trainable": self.trainable,
+            "dtype": self.dtype,
+        }
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> SolutionModel:
@@ -83,10 +92,6 @@ class SolutionModel(keras.Model):
 def _affine(layer: keras.layers.Dense, inputs: tf.Tensor) -> tf.Tensor:
     """The layer's arithmetic without Keras's dispatch, which would double the tracing time."""
     return tf.matmul(inputs, layer.kernel) + layer.bias
-
-
-def _silu(x: tf.Tensor) -> tf.Tensor:
-    return x * tf.sigmoid(x)  # tf.nn.silu has a custom gradient, which slows tracing and export
 
 
 @keras.saving.register_keras_serializable(package="tdkeras")
@@ -107,45 +112,28 @@ class ValueNetwork(SolutionModel):
         self.entry = self._dense("entry", self.features.size, width)
         self.inner = [self._dense(f"inner_{i}", width, width) for i in range(fields["blocks"])]
         self.outer = [self._dense(f"outer_{i}", width, width) for i in range(fields["blocks"])]
-        self.value_head = self._dense("value_head", width, 2)
+        self.value_head = self._dense("value_head", width, 1)
         self.nonlocal_hidden = self._dense("nonlocal_hidden", width, width)
         self.nonlocal_head = self._dense("nonlocal_head", width, 1)
 
-    def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
-        weights = []
-        for layer in self.layers:
-            inputs, outputs = layer.kernel.shape
-            kernel = rng.normal(size=(inputs, outputs)) / np.sqrt(inputs)
-            bias = np.zeros(outputs)
-            if layer is self.entry:
-                kernel = rng.normal(size=kernel.shape) * self.features.initial_gains()[:, None]
-                bias = rng.normal(size=outputs) * 0.5
-            elif outputs <= 2:
-                kernel *= 0.0
-            weights += [kernel, bias]
-        return weights
-
-    def outputs_at(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def outputs_at(
+        self, t: tf.Tensor, x: tf.Tensor, shield_trunk: bool = False
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        # A kink in g is rounded over a width of √(T − t), and so is the bend of half of the units.
         left = tf.maximum(1 - t / self.horizon, 0)[:, None]
-        sharp = np.arange(self.entry.units) < _SHARE * self.entry.units
-        beta = tf.where(sharp, _BETA * tf.math.rsqrt(left + _EPS), 1)
-        entry = _affine(self.entry, self.features(t, x, self.terminal))
-        hidden = entry * tf.sigmoid(beta * entry)
+        is_sharp = np.arange(self.entry.units) < self.entry.units / 2
+        sharpness = tf.where(is_sharp, tf.math.rsqrt(left + _SHARPEST), 1)
+
+        def bend(layer: keras.layers.Dense, inputs: tf.Tensor, by: Any = sharpness) -> tf.Tensor:
+            level = _affine(layer, inputs)
+            return level * tf.sigmoid(by * level)
+
+        hidden = bend(self.entry, self.features(t, x, self.terminal))
         for inner, outer in zip(self.inner, self.outer, strict=True):
-            a = _affine(inner, hidden)
-            hidden += _affine(outer, a * tf.sigmoid(beta * a if _INNER else a))
-        level, gate = tf.unstack(_affine(self.value_head, hidden), axis=1)
-        value = self.value_mean + self.value_scale * level
-        if self.terminal and _GATE:
-            value += (gate * _GATE + _G0) * (self.terminal(x) - self.value_mean)
-        branch = _silu(_affine(self.nonlocal_hidden, self._share(hidden)))
+            hidden += _affine(outer, bend(inner, hidden))
+        value = self.value_mean + self.value_scale * _affine(self.value_head, hidden)[:, 0]
+        branch = bend(self.nonlocal_hidden, tf.stop_gradient(hidden) if shield_trunk else hidden, 1)
         return value, self.nonlocal_scale * _affine(self.nonlocal_head, branch)[:, 0]
-
-    # Training sets this, so that the noisy non-local target cannot disturb u.
-    shield_trunk = False
-
-    def _share(self, hidden: tf.Tensor) -> tf.Tensor:
-        return tf.stop_gradient(hidden) if self.shield_trunk else hidden
 
     def _constrain(self, t: tf.Tensor, x: tf.Tensor, continuation: tf.Tensor) -> tf.Tensor:
         u = continuation
@@ -174,12 +162,11 @@ class PaperNetwork(SolutionModel):
         self.outer = [self._dense(f"outer_{i}", width, width) for i in range(fields["blocks"])]
         self.head = self._dense("head", width, 2)
 
-    def outputs_at(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        u, nonlocal_term = tf.unstack(_affine(self.head, self.hidden_at(t, x)), axis=1)
-        return u, nonlocal_term
-
-    def hidden_at(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    def outputs_at(
+        self, t: tf.Tensor, x: tf.Tensor, shield_trunk: bool = False
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         hidden = _affine(self.entry, tf.concat([t[:, None], x], axis=1))
         for inner, outer in zip(self.inner, self.outer, strict=True):
             hidden += tf.tanh(_affine(outer, tf.tanh(_affine(inner, hidden))))
-        return hidden
+        shared = tf.stop_gradient(hidden) if shield_trunk else hidden
+        return _affine(self.head, hidden)[:, 0], _affine(self.head, shared)[:, 1]

@@ -25,7 +25,9 @@ class Adam:
         """Factors for the two moments, after `count` updates."""
         return 1 / (1 - tf.constant([self.momentum, self.memory], count.dtype) ** count)
 
-    def direction(self, gradient: tf.Tensor, state: Any, factors: tf.Tensor) -> tuple[tf.Tensor, Any]:
+    def direction(
+        self, gradient: tf.Tensor, state: Any, factors: tf.Tensor
+    ) -> tuple[tf.Tensor, Any]:
         mean = self.momentum * state[0] + (1 - self.momentum) * gradient
         square = self.memory * state[1] + (1 - self.memory) * tf.square(gradient)
         return factors[0] * mean / (tf.sqrt(factors[1] * square) + 1e-8), (mean, square)
@@ -45,6 +47,7 @@ class SoapState(NamedTuple):
 class Soap(Adam):
     """Adam in the eigenbasis of Shampoo's preconditioner (Vyas et al., arXiv 2409.11321)."""
 
+    # Little momentum: its lag makes errors that travel through time oscillate.
     momentum, memory = 0.6, 0.98
     # Rows beyond this many are not rotated, which keeps the cost linear in d.
     most_rows = 256
@@ -58,7 +61,9 @@ class Soap(Adam):
             states.append(SoapState(zero, zero, tuple(0 * eye for eye in eyes), eyes))
         return states
 
-    def direction(self, gradient: tf.Tensor, state: Any, factors: tf.Tensor) -> tuple[tf.Tensor, Any]:
+    def direction(
+        self, gradient: tf.Tensor, state: Any, factors: tf.Tensor
+    ) -> tuple[tf.Tensor, Any]:
         mean = self.momentum * state.mean + (1 - self.momentum) * gradient
         rotated = _rotate(gradient, state.bases)
         square = self.memory * state.square + (1 - self.memory) * tf.square(rotated)

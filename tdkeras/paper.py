@@ -20,7 +20,6 @@ from tdkeras.targets import input_gradient
 
 _DECAY_STEPS = 5000
 _DECAY = 0.2
-TUNE = dict(entry=1.0, inner=1.0, outer=1.0, head=1.0, head2=1.0, bias=1.0, l4="all", semi=False, tgain=1.0)
 
 
 class PaperPaths(NamedTuple):
@@ -94,17 +93,15 @@ class PaperMethod(Method):
         self.model = PaperNetwork(json.dumps(spec), dtype=recipe.dtype, name="paper_network")
 
     def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
+        """Open in the paper. Here the network starts linear in x and constant in t."""
         weights = []
         for layer in self.model.layers:
             inputs, outputs = layer.kernel.shape
-            gain = TUNE[layer.name.split("_")[0]]
-            w = rng.uniform(-1, 1, (inputs + 1, outputs)) * gain / np.sqrt(inputs)
-            w[-1] *= TUNE["bias"]
-            if layer.name == "head":
-                w[:, 1] *= TUNE["head2"]
-            if layer.name == "entry":
-                w[0] *= TUNE["tgain"]
-            weights.append(w)
+            matrix = rng.uniform(-1, 1, (inputs + 1, outputs)) / np.sqrt(inputs)
+            matrix[-1] = 0.0
+            if layer is self.model.entry:
+                matrix[0] = 0.0
+            weights.append(0.0 * matrix if layer in self.model.outer else matrix)
         return weights
 
     def initial_paths(self, rng: np.random.Generator, rows: int) -> PaperPaths:
@@ -125,7 +122,9 @@ class PaperMethod(Method):
             for _ in range(self.recipe.td_steps)
         ]
 
-    def transition(self, t: tf.Tensor, x: tf.Tensor, noise: list[Noise], tables: Tables) -> Transition:
+    def transition(
+        self, t: tf.Tensor, x: tf.Tensor, noise: list[Noise], tables: Tables
+    ) -> Transition:
         """The paper's Euler step: every jump of the interval acts on the state at its start."""
         dynamics, rows = self.dynamics, x.shape[0]
         brownian = noise[0].normal * self.dt**0.5
@@ -165,10 +164,10 @@ class PaperMethod(Method):
     def four_losses(self, transitions: list[Transition], final_x: tf.Tensor) -> list[tf.Tensor]:
         problem, model = self.dynamics.problem, self.model
         terms = [self._interval_terms(transition) for transition in transitions]
-        _, f_dt, z_dw, compensated, c4 = (tf.add_n(list(part)) for part in zip(*terms, strict=True))
+        _, f_dt, z_dw, compensated, constraint = (
+            tf.add_n(list(part)) for part in zip(*terms, strict=True)
+        )
         next_u = model.continuation(transitions[-1].t + self.dt, transitions[-1].next_x)
-        if TUNE["semi"]:
-            next_u = tf.stop_gradient(next_u)
         with tf.GradientTape(persistent=True) as tape:
             tape.watch(final_x)
             final_u = model.continuation(problem.horizon + 0 * final_x[:, 0], final_x)
@@ -178,11 +177,11 @@ class PaperMethod(Method):
             tf.reduce_mean(tf.square(td_error(terms[0][0], next_u, f_dt, z_dw, compensated))),
             terminal_loss(final_u, g, self.recipe.intervals),
             terminal_gradient_loss(u_x, g_x, self.recipe.intervals),
-            martingale_loss(c4),
+            martingale_loss(constraint),
         ]
 
     def _interval_terms(self, transition: Transition) -> tuple[tf.Tensor, ...]:
-        """u, f Δt, z·ΔW and the compensated sum of the jumps of u."""
+        """u, f Δt, z·ΔW, and the compensated sum of the jumps of u for Loss 1 and for Loss 4."""
         t, x, _, brownian, owners, moves = transition
         with tf.GradientTape() as tape:
             tape.watch(x)
@@ -193,11 +192,8 @@ class PaperMethod(Method):
         landed = self.model.continuation(tf.gather(t, owners), tf.gather(x, owners) + moves)
         jumps = tf.math.unsorted_segment_sum(landed - tf.gather(u, owners), owners, x.shape[0])
         f = self.dynamics.problem.terms.driver(t, x, u, z)
-        c = jumps - self.dt * nonlocal_term
-        c4 = c
-        if TUNE["l4"] == "second":
-            c4 = tf.stop_gradient(jumps) - self.dt * nonlocal_term
-        if TUNE["l4"] == "head":
-            hid = tf.stop_gradient(self.model.hidden_at(t, x))
-            c4 = tf.stop_gradient(jumps) - self.dt * (tf.matmul(hid, self.model.head.kernel) + self.model.head.bias)[:, 1]
-        return u, f * self.dt, tf.reduce_sum(z * brownian, axis=1), c, c4
+        # Open in the paper: Loss 4 trains the second output's own weights alone, or it drags u.
+        _, shielded = self.model.outputs_at(t, x, shield_trunk=True)
+        constraint = tf.stop_gradient(jumps) - self.dt * shielded
+        z_dw = tf.reduce_sum(z * brownian, axis=1)
+        return u, f * self.dt, z_dw, jumps - self.dt * nonlocal_term, constraint

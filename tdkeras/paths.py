@@ -87,7 +87,10 @@ class Dynamics:
 
     def split_normals(self, noise: Noise) -> tuple[tf.Tensor, tf.Tensor]:
         """The unmixed ΔW/√h, and the mixed signs that a coupled σ needs."""
-        brownian, spare = noise.normal[:, : self.brownian_size], noise.normal[:, self.brownian_size :]
+        brownian, spare = (
+            noise.normal[:, : self.brownian_size],
+            noise.normal[:, self.brownian_size :],
+        )
         if not self.diffusion.is_coupled:
             return brownian, brownian[:, :1]  # unused
         return brownian, self.diffusion.mix(tf.sign(spare))

@@ -19,7 +19,7 @@ from tdkeras.targets import input_gradient
 _PATHS = 2048
 _KEPT_STEPS = 32
 _SAMPLE = 4096
-_INTERVALS = (16, 200)
+_INTERVALS = (24, 200)
 _INTERVALS_PER_TIME_CONSTANT = 12
 
 

@@ -70,7 +70,9 @@ def value_slice(solution: Solution, t: float | None = None, ax: Axes | None = No
         ax.plot(position, exact_values(problem, np.full(len(x), t), x), label="exact", **_EXACT)
     if (outside := ~solution.in_domain(t, x)).any():
         span = ax.get_xaxis_transform()
-        ax.fill_between(position, 0, 1, outside.tolist(), transform=span, color="0.9", label="not trained")
+        ax.fill_between(
+            position, 0, 1, outside.tolist(), transform=span, color="0.9", label="not trained"
+        )
     label = "x" if problem.dim == 1 else "distance from a typical state, along ∇u"
     ax.set(xlabel=label, ylabel=f"u({t:g}, x)")
     ax.legend()
@@ -88,7 +90,9 @@ def sample_paths(solution: Solution, count: int = 8, seed: int = 0, ax: Axes | N
         y = solution.value(t, x).reshape(-1, count)
     ax.plot(times, y, color="C0", linewidth=1, alpha=0.8)[0].set_label("tdkeras")
     if problem.exact:
-        ax.plot(times, exact_values(problem, t, x).reshape(-1, count), **_EXACT)[0].set_label("exact")
+        ax.plot(times, exact_values(problem, t, x).reshape(-1, count), **_EXACT)[0].set_label(
+            "exact"
+        )
     step, path = np.nonzero(jumps)
     if len(step):
         ends = np.stack([step - 1, step])
@@ -107,5 +111,7 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _problem(solution: Solution) -> PIDE:
     if solution.problem is None:
-        raise ValueError("This plot simulates paths; set `solution.problem` to the loaded one's PIDE.")
+        raise ValueError(
+            "This plot simulates paths; set `solution.problem` to the loaded one's PIDE."
+        )
     return solution.problem

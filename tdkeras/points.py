@@ -23,7 +23,9 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*", re.ASCII)
 Row = tuple[int, list[str]]  # a line number and its cells
 
 
-def read_points(data: bytes, dim: int, decimal: str | None = None) -> tuple[np.ndarray, np.ndarray, list[int]]:
+def read_points(
+    data: bytes, dim: int, decimal: str | None = None
+) -> tuple[np.ndarray, np.ndarray, list[int]]:
     """Returns `t [n]`, `x [n, d]` and each point's row in the file.
 
     Columns `t`, `x1` … `xd` are found by name, and others are ignored. `decimal` is `"."` or `","`;
@@ -51,7 +53,9 @@ def read_points(data: bytes, dim: int, decimal: str | None = None) -> tuple[np.n
             value = _number(cell, mark)
             if value is None:
                 what = f"{cell!r} is not a finite number with the decimal mark {mark!r}"
-                raise ValueError(f"row {numbers[i]}, column {names[j]}: {what if cell else 'the cell is empty'}.")
+                raise ValueError(
+                    f"row {numbers[i]}, column {names[j]}: {what if cell else 'the cell is empty'}."
+                )
             table[i, j] = value
     return table[:, 0], table[:, 1:], numbers
 
@@ -86,7 +90,9 @@ def _find_table(text: str, names: list[str]) -> tuple[str, Row, list[Row]]:
     """The delimiter and the first row that together give the most of the wanted names."""
     best: tuple[int, str, int, list[Row]] = (0, ",", 0, [])
     for delimiter in _DELIMITERS:
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=False)
+        reader = csv.reader(
+            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=False
+        )
         rows, first_line = [], 1
         try:
             for cells in reader:
@@ -141,7 +147,9 @@ def _span(names: list[str]) -> str:
     return ", ".join(names if len(names) < 5 else [*names[:2], "…", names[-1]])
 
 
-def _decimal_mark(cells: list[list[str]], numbers: list[int], names: list[str], delimiter: str) -> str:
+def _decimal_mark(
+    cells: list[list[str]], numbers: list[int], names: list[str], delimiter: str
+) -> str:
     """The mark that the first cell with only one reading shows."""
     doubtful = None
     for number, row in zip(numbers, cells, strict=True):
@@ -151,7 +159,9 @@ def _decimal_mark(cells: list[list[str]], numbers: list[int], names: list[str], 
                 return "," if point is None else "."
             # In a comma-separated file an unquoted 1.234 is a decimal; elsewhere it may be 1234.
             if point != comma and (delimiter == ";" or "," in cell):
-                doubtful = doubtful or f"row {number}, column {name}: {cell!r} is {point:g} or {comma:g}"
+                doubtful = (
+                    doubtful or f"row {number}, column {name}: {cell!r} is {point:g} or {comma:g}"
+                )
     if doubtful:
         raise ValueError(f"{doubtful}. Say which with --decimal=point or --decimal=comma.")
     return "."

@@ -96,7 +96,9 @@ class PIDE:
         object.__setattr__(self, "start", start)
         object.__setattr__(self, "horizon", checks.positive("horizon", self.horizon))
         if self.exact is not None and not callable(self.exact):
-            raise TypeError(f"`exact` must be a callable u(t, x), got {checks.describe(self.exact)}.")
+            raise TypeError(
+                f"`exact` must be a callable u(t, x), got {checks.describe(self.exact)}."
+            )
         object.__setattr__(self, "terms", _check_terms(self))
 
     @property

@@ -27,7 +27,7 @@ class Recipe:
         steps: parameter updates.
         paths: paths in a batch, over all replicas together.
         intervals: time intervals of a path. `None` takes 24, or more for a stiff problem.
-        td_steps: k of k-step TD: the intervals that one update looks ahead.
+        td_steps: k of k-step TD: the most intervals that a target looks ahead.
         width: units in a hidden layer.
         blocks: residual blocks.
         learning_rate: the peak rate; it decays to zero.
@@ -37,7 +37,7 @@ class Recipe:
     """
 
     steps: int = 5000
-    paths: int = 256
+    paths: int = 192
     intervals: int | None = None
     td_steps: int = 8
     width: int = 48
@@ -52,13 +52,13 @@ class Recipe:
 
     @classmethod
     def quick(cls, **changes: Any) -> Recipe:
-        """A first look, in a fraction of the default's time."""
-        return dataclasses.replace(cls(steps=1000), **changes)
+        """A tenth of the default's work, without the wait for XLA."""
+        return dataclasses.replace(cls(steps=1000, paths=96, jit_compile=False), **changes)
 
     @classmethod
     def precise(cls, **changes: Any) -> Recipe:
-        """About ten times the default's work."""
-        return dataclasses.replace(cls(steps=25_000, paths=512), **changes)
+        """Ten times the default's work."""
+        return dataclasses.replace(cls(steps=25_000, paths=384), **changes)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -99,12 +99,10 @@ def _check_fields(recipe: Recipe | PaperRecipe, automatic: str) -> None:
         elif name == "learning_rate":
             value = checks.positive(name, value)
         elif name == "dtype":
-            value = np.dtype(value).name if isinstance(value, type) else getattr(value, "name", value)
+            value = (
+                np.dtype(value).name if isinstance(value, type) else getattr(value, "name", value)
+            )
             value = checks.one_of(name, value, ("float32", "float64"))
         else:
             value = checks.boolean(name, value)
         object.__setattr__(recipe, name, value)
-    if recipe.intervals is not None and recipe.td_steps > recipe.intervals:
-        raise ValueError(
-            f"`td_steps` must be at most `intervals`; got {recipe.td_steps} and {recipe.intervals}."
-        )

@@ -11,9 +11,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.checks import within_horizon
-
 from tdkeras import files
+from tdkeras.checks import within_horizon
 from tdkeras.network import SolutionModel
 from tdkeras.targets import input_gradient
 from tdkeras.version import __version__
@@ -34,7 +33,11 @@ def export(base_dir: files.PathLike, model: SolutionModel, description: dict[str
     base = files.directory("base_dir", base_dir)
     start = np.array(description["problem"]["start"], model.dtype)
     public = {key: value for key, value in description.items() if key != "fingerprint"}
-    header = {"format_version": FORMAT_VERSION, "tdkeras_version": __version__, "dtype": model.dtype}
+    header = {
+        "format_version": FORMAT_VERSION,
+        "tdkeras_version": __version__,
+        "dtype": model.dtype,
+    }
     # The server polls for numeric names, so the version gets its number only when it is whole.
     with files.staging(base) as folder:
         version = folder / "version"
@@ -52,7 +55,11 @@ def _archive(model: SolutionModel, start: np.ndarray) -> keras.export.ExportArch
         """Swaps bad rows for the start, so that they cannot fail the batch; they come out NaN."""
         good = within_horizon(t, model.horizon) & tf.math.is_finite(tf.reduce_sum(x, 1))
         zero = tf.zeros_like(t)
-        return tf.where(good, t, zero), tf.where(good[:, None], x, start), tf.where(good, zero, np.nan)
+        return (
+            tf.where(good, t, zero),
+            tf.where(good[:, None], x, start),
+            tf.where(good, zero, np.nan),
+        )
 
     def everything(t: tf.Tensor, x: tf.Tensor) -> dict[str, tf.Tensor]:
         safe_t, safe_x, spoil = screen(t, x)

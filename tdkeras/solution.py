@@ -160,7 +160,9 @@ class Solution:
         result = None
         for first in range(0, max(len(states), 1), rows):
             chunk = slice(first, first + rows)
-            part = function(*(tf.constant(a[chunk], self.model.dtype) for a in (times, states))).numpy()
+            part = function(
+                *(tf.constant(a[chunk], self.model.dtype) for a in (times, states))
+            ).numpy()
             if result is None:
                 result = np.empty((len(states), *part.shape[1:]), part.dtype)
             result[chunk] = part
@@ -181,7 +183,9 @@ class Solution:
     def _verifier_for(self, problem: PIDE | None) -> Verifier:
         if problem is not None and problem is not self.problem:
             if not isinstance(problem, PIDE):
-                raise TypeError(f"`problem` must be a tdkeras.PIDE, got {checks.describe(problem)}.")
+                raise TypeError(
+                    f"`problem` must be a tdkeras.PIDE, got {checks.describe(problem)}."
+                )
             if parts := differing_parts(self._description["fingerprint"], fingerprint(problem)):
                 raise ValueError(
                     f"`problem` is not the one that was solved: it differs in {', '.join(parts)}."

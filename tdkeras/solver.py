@@ -86,7 +86,9 @@ def _check_arguments(problem: Any, recipe: Any, callbacks: Any) -> None:
     if not isinstance(problem, PIDE):
         raise TypeError(f"`problem` must be a tdkeras.PIDE, got {checks.describe(problem)}.")
     if not isinstance(recipe, Recipe | PaperRecipe):
-        raise TypeError(f"`recipe` must be Recipe() or PaperRecipe(), got {checks.describe(recipe)}.")
+        raise TypeError(
+            f"`recipe` must be Recipe() or PaperRecipe(), got {checks.describe(recipe)}."
+        )
     if not isinstance(callbacks, list | tuple) or not all(map(callable, callbacks)):
         raise TypeError(
             "`callbacks` must be a list of functions that take a tdkeras.Progress, "
@@ -97,7 +99,9 @@ def _check_arguments(problem: Any, recipe: Any, callbacks: Any) -> None:
 def _check_size(problem: PIDE, recipe: Recipe | PaperRecipe, rows: int) -> None:
     volatility = problem.terms.volatility
     width = recipe.width or problem.dim + 10
-    per_path = max(np.prod(volatility.row_shape) if volatility else problem.dim, width * recipe.blocks)
+    per_path = max(
+        np.prod(volatility.row_shape) if volatility else problem.dim, width * recipe.blocks
+    )
     numbers = int(rows * recipe.td_steps * per_path)
     if numbers > MAX_BATCH_NUMBERS:
         raise ValueError(

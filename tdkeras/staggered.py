@@ -19,7 +19,9 @@ from tdkeras.problem import PIDE
 from tdkeras.recipes import Recipe
 
 _WARM_UP_STEPS = 50
-TUNE = dict(gw=0.1, gfloor=0.0, rel=0.05, decay=2.0, reflect=True, nw=0.1, shield=True, lam=1.0, gp=0.0, beta=1.5)
+_GRADIENT_WEIGHT, _NONLOCAL_WEIGHT = 0.05, 0.1
+_TAIL_DAMPING = 0.05
+_TIME_TILT = 1.5
 
 StepNoise = tuple[Noise, walk.WalkNoise]
 
@@ -49,16 +51,26 @@ class StaggeredMethod(Method):
         self.pilot = run_pilot(self.dynamics, rng)
         self.smoothness = smoothness_of(self.dynamics, self.pilot)
         self.network = build_network(self.dynamics, recipe, self.pilot, self.smoothness, rng)
-        self.network.shield_trunk = TUNE["shield"]
         self.model = self.network
 
     def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
-        flat = self.network.initial_weights(rng)
-        return [np.vstack(pair) for pair in zip(flat[::2], flat[1::2], strict=True)]
+        weights = []
+        for layer in self.network.layers:
+            inputs, outputs = layer.kernel.shape
+            matrix = rng.normal(size=(inputs + 1, outputs))
+            if layer is self.network.entry:
+                matrix *= np.append(self.network.features.initial_gains(), 0.5)[:, None]
+            else:
+                matrix[-1] = 0.0
+                matrix *= 0.0 if outputs == 1 else inputs**-0.5  # u starts flat
+            weights.append(matrix)
+        return weights
 
     def initial_paths(self, rng: np.random.Generator, rows: int) -> walk.Trails:
         chosen = rng.choice(len(self.pilot.x), rows)
-        walkers = walk.Walkers(*(tf.constant(a[chosen]) for a in (self.pilot.progress, self.pilot.x)))
+        walkers = walk.Walkers(
+            *(tf.constant(a[chosen]) for a in (self.pilot.progress, self.pilot.x))
+        )
         return walk.new_trails(self.dynamics, walkers, self.recipe.td_steps)
 
     def noise(self, seed: tf.Tensor, rows: int) -> StepNoise:
@@ -75,7 +87,7 @@ class StaggeredMethod(Method):
 
     def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
         warm_up = tf.minimum((step + 1) / _WARM_UP_STEPS, 1)
-        return self.recipe.learning_rate * warm_up * (1 - step / self.recipe.steps) ** TUNE["decay"]
+        return self.recipe.learning_rate * warm_up * (1 - step / self.recipe.steps) ** 2
 
     def losses(
         self, paths: Any, noise: Any, tables: Any, starts: tf.Tensor, tape: tf.GradientTape
@@ -84,32 +96,37 @@ class StaggeredMethod(Method):
             turn = self._turn(paths.x.shape[0])
             paths, visits = walk.extend(self.dynamics, paths, noise[1], tables, starts, turn)
             lesson = self._lesson(visits, noise[0], tables)
-        network, t, x = self.network, visits.interval.t, visits.x
-        with tf.GradientTape() as inner:
-            inner.watch(x)
-            value, nonlocal_term = network.outputs_at(t, x)
-        gradient = inner.gradient(value, x)
+        return self._misfit(visits.interval.t, visits.x, lesson), paths
+
+    def _misfit(self, t: tf.Tensor, x: tf.Tensor, lesson: Lesson) -> list[tf.Tensor]:
+        network = self.network
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            value, nonlocal_term = network.outputs_at(t, x, shield_trunk=True)
+        gradient = tape.gradient(value, x)
+        # TD learning contracts in a norm that favours later times; otherwise errors can circle.
+        weight = tf.exp(_TIME_TILT * (t / network.horizon - 0.5))
         # Far in a tail, errors count relative to u, so that rare huge values do not drown the rest.
         size = tf.stop_gradient(value - network.value_mean) / network.value_scale
-        weight = tf.exp(TUNE["beta"] * (t / network.horizon - 0.5)) / (1 + TUNE["rel"] * tf.square(size))
-        td_error = (value - lesson.value) / network.value_scale
+        weight /= 1 + _TAIL_DAMPING * tf.square(size)
+
+        def mean_square(errors: tf.Tensor) -> tf.Tensor:
+            return tf.reduce_mean(weight * tf.reduce_sum(tf.square(errors), axis=1))
+
         lengths = network.features.lengths(x) / network.value_scale
-        slope_error = (gradient - lesson.gradient) * lengths
-        steepness = tf.reduce_mean(weight * tf.reduce_sum(tf.square(lesson.gradient * lengths), 1))
-        slope_error /= tf.sqrt(tf.maximum(steepness, 0.1 / network.dim))
-        # Near the horizon u varies over shorter distances, so the same slope error matters less.
-        slope_weight = TUNE["gw"] * ((1 - t / network.horizon) ** TUNE["gp"] + TUNE["gfloor"]) * lesson.has_gradient
+        steepness = tf.maximum(mean_square(lesson.gradient * lengths), 0.1 / network.dim)
+        slope_error = (gradient - lesson.gradient) * lengths * lesson.has_gradient[:, None]
         nonlocal_error = (nonlocal_term - lesson.nonlocal_term) / (network.nonlocal_scale or 1.0)
         return [
-            tf.reduce_mean(weight * tf.square(td_error)),
-            tf.reduce_mean(weight * slope_weight * tf.reduce_sum(tf.square(slope_error), axis=1)),
-            TUNE["nw"] * tf.reduce_mean(weight * tf.square(nonlocal_error)),
-        ], paths
+            mean_square((value - lesson.value)[:, None] / network.value_scale),
+            _GRADIENT_WEIGHT * mean_square(slope_error) / steepness,
+            _NONLOCAL_WEIGHT * mean_square(nonlocal_error[:, None]),
+        ]
 
     def _lesson(self, visits: walk.Visits, noise: Noise, tables: Tables) -> Lesson:
         dynamics, field = self.dynamics, self.network.continuation
         interval, x, follows = visits
-        can_stop = dynamics.problem.terms.obstacle is not None and TUNE["reflect"]
+        can_stop = dynamics.problem.terms.obstacle is not None
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(x)
             here, target = targets.td_target(dynamics, field, interval, x, noise, tables, can_stop)
@@ -135,6 +152,7 @@ class StaggeredMethod(Method):
         k = self.recipe.td_steps
         breaks = tf.cumsum(tf.cast(~tf.reshape(follows, [-1, k]), tf.int32), axis=1)
         joined = (breaks[:, :, None] == breaks[:, None, :]) & np.triu(np.ones((k, k), bool), 1)
-        decay = TUNE["lam"] ** np.maximum(np.arange(k) - np.arange(k)[:, None], 0)
-        sums = tf.matmul(tf.cast(joined, errors.dtype) * decay, tf.reshape(errors, [-1, k, errors.shape[1]]))
+        sums = tf.matmul(
+            tf.cast(joined, errors.dtype), tf.reshape(errors, [-1, k, errors.shape[1]])
+        )
         return tf.reshape(sums, errors.shape)

@@ -61,7 +61,9 @@ class TrainingStep:
 
     def _executor(self) -> contextlib.AbstractContextManager[Any]:
         """Outside XLA, parallel operations add up in varying order, and a seed would not repeat."""
-        is_one_cpu = self.strategy.num_replicas_in_sync == 1 and not tf.config.get_visible_devices("GPU")
+        is_one_cpu = self.strategy.num_replicas_in_sync == 1 and not tf.config.get_visible_devices(
+            "GPU"
+        )
         if self._jit_compile or not is_one_cpu:
             return contextlib.nullcontext()
         return tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR")
@@ -106,7 +108,9 @@ class TrainingStep:
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(weights)
             with self.method.using(weights):
-                losses, paths = self.method.losses(paths, noise, supplies.tables, supplies.starts, tape)
+                losses, paths = self.method.losses(
+                    paths, noise, supplies.tables, supplies.starts, tape
+                )
             total = tf.add_n(losses)
         gradients = tape.gradient(total, weights, unconnected_gradients="zero")
         return (gradients, tf.stack(losses)), paths

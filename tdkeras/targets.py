@@ -27,6 +27,7 @@ Field = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 JUMP_BRANCHES = 4
 NONLOCAL_BRANCHES = 2
 _RADII = 2**14
+_BEND = 0.8
 
 # Uniform columns of the noise; two more follow for each measure.
 _COIN, _RADIUS, _SIZE, _ARRIVAL, _NONLOCAL, _SHARED_COLUMNS = range(6)
@@ -58,7 +59,11 @@ def input_gradient(tape: tf.GradientTape, y: tf.Tensor, x: tf.Tensor) -> tf.Tens
 
 
 def local_solution(
-    dynamics: Dynamics, field: Field, t: tf.Tensor, x: tf.Tensor, at_horizon: tf.Tensor | None = None
+    dynamics: Dynamics,
+    field: Field,
+    t: tf.Tensor,
+    x: tf.Tensor,
+    at_horizon: tf.Tensor | None = None,
 ) -> Local:
     terms = dynamics.problem.terms
     with tf.GradientTape(watch_accessed_variables=False) as tape:
@@ -88,7 +93,9 @@ def td_target(
     weights, draw = _branches(dynamics, h, sensitivity, noise, tables)
     count = weights.shape[0]
     ts, hs, last, xs = (_repeat(part, count) for part in (*interval, x))
-    there = local_solution(dynamics, field, ts + hs, dynamics.advance(ts, xs, hs, draw, tables), last)
+    there = local_solution(
+        dynamics, field, ts + hs, dynamics.advance(ts, xs, hs, draw, tables), last
+    )
     ahead = there.u + 0.5 * hs * there.f
     if stop_between_dates:
         # The shortfall under the obstacle is half an interval's gain from stopping. Adding it is
@@ -116,13 +123,13 @@ def nonlocal_target(
     """An unbiased estimate of ∫ [u(t, x + G) − u(t, x)] ν(dz)."""
     count = NONLOCAL_BRANCHES
     ts, xs, gradients, us = (_repeat(part, count) for part in (t, x, here.gradient, here.u))
-    level = _strata(noise.uniform[:, _NONLOCAL], count)
+    level, emphasis = _size_levels(noise.uniform[:, _NONLOCAL], count)
     total = tf.zeros_like(t)
     for process, table in zip(dynamics.jumps, tables, strict=True):
         move = process.single(ts, xs, table, process.row_at(table, level))
         landed = local_solution(dynamics, field, ts, xs + move).u
-        curved = tf.reshape(landed - us - tf.reduce_sum(gradients * move, 1), [count, -1])
-        total += process.rate * tf.reduce_mean(curved, 0)
+        curved = emphasis * (landed - us - tf.reduce_sum(gradients * move, 1))
+        total += process.rate * tf.reduce_mean(tf.reshape(curved, [count, -1]), 0)
         total += tf.reduce_sum(here.gradient * process.compensator(t, x), 1)
     return total
 
@@ -133,39 +140,62 @@ def _branches(
     """Branches without a jump, then branches with at least one, each by its probability."""
     brownian, signs = dynamics.split_normals(noise)
     mixed = dynamics.mix(brownian)
-    weights, motions = [tf.ones_like(h)], [mixed]
+    weights, control, motions = tf.ones_like(h)[None], tf.zeros_like(h)[None], [mixed]
     if dynamics.has_brownian:
-        weights, motions = _brownian_branches(dynamics, sensitivity, brownian, mixed, noise)
+        weights, control, motions = _brownian_branches(
+            dynamics, sensitivity, brownian, mixed, noise
+        )
     windows: tuple[Window, ...] = ()
     if dynamics.jumps:
         jump_chance = -tf.math.expm1(-sum(dynamics.rates) * h)
-        none = tf.zeros([len(weights) * h.shape[0]], tf.int32)
+        level, emphasis = _size_levels(noise.uniform[:, _SIZE], JUMP_BRANCHES)
+        none = tf.zeros([len(motions) * h.shape[0]], tf.int32)
         windows = tuple(
             Window(tf.concat([none, window.first], 0), tf.concat([none, window.count], 0))
-            for window in _at_least_one_jump(dynamics, h, jump_chance, noise, tables)
+            for window in _at_least_one_jump(dynamics, h, jump_chance, level, noise, tables)
         )
-        weights = [(1 - jump_chance) * weight for weight in weights]
-        weights += [jump_chance / JUMP_BRANCHES] * JUMP_BRANCHES
-        motions += [mixed, -mixed, -mixed, mixed] * (JUMP_BRANCHES // 4)
-    count = len(weights)
+        with_jump = jump_chance * tf.reshape(emphasis, [JUMP_BRANCHES, -1]) / JUMP_BRANCHES
+        weights = tf.concat([(1 - jump_chance) * weights - jump_chance * control, with_jump], 0)
+        motions += [mixed, -mixed] * (JUMP_BRANCHES // 2)
+    count = len(motions)
     jumps_first = _repeat(noise.uniform[:, _COIN] < 0.5, count)
-    draw = Draw(tf.concat(motions, 0), _repeat(signs, count), windows, jumps_first)
-    return Branches(tf.stack(weights), draw)
+    return Branches(
+        weights, Draw(tf.concat(motions, 0), _repeat(signs, count), windows, jumps_first)
+    )
 
 
 def _brownian_branches(
     dynamics: Dynamics, sensitivity: tf.Tensor, brownian: tf.Tensor, mixed: tf.Tensor, noise: Noise
-) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
-    """A four-point rule along the direction in which u changes, antithetic across it."""
+) -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor]]:
+    """A four-point rule along the direction in which u changes, antithetic across it.
+
+    Returns its weights; weights of mean zero that estimate, from the curvature that the rule sees,
+    the noise of a plain ±`mixed` pair; and its four motions.
+    """
     largest = tf.reduce_max(tf.abs(sensitivity), axis=1, keepdims=True)
     direction = tf.math.divide_no_nan(sensitivity, largest) + 1e-3
     direction /= tf.norm(direction, axis=1, keepdims=True)
-    along = dynamics.mix(direction)
-    across = mixed - along * tf.reduce_sum(brownian * direction, axis=1, keepdims=True)
+    along, drawn = dynamics.mix(direction), tf.reduce_sum(brownian * direction, axis=1)
+    across = mixed - along * drawn[:, None]
     row = tf.minimum(tf.cast(noise.uniform[:, _RADIUS] * _RADII, tf.int32), _RADII - 1)
-    inner, outer, share = tf.unstack(tf.gather(tf.constant(paired_radii(), mixed.dtype), row), axis=1)
+    inner, outer, share = tf.unstack(
+        tf.gather(tf.constant(paired_radii(), mixed.dtype), row), axis=1
+    )
     near, far = inner[:, None] * along + across, outer[:, None] * along - across
-    return [share / 2, share / 2, (1 - share) / 2, (1 - share) / 2], [near, -near, far, -far]
+    # Where the two radii nearly meet they say little about curvature, so the estimate fades out.
+    gap = outer**2 - inner**2
+    excess = (drawn**2 - 1) * gap / (gap**2 + 0.25)
+    weights = tf.stack([share, share, 1 - share, 1 - share]) / 2
+    return weights, tf.stack([-excess, -excess, excess, excess]) / 2, [near, -near, far, -far]
+
+
+def _size_levels(uniform: tf.Tensor, count: int) -> tuple[tf.Tensor, tf.Tensor]:
+    """Quantile levels for jump sizes and their weights, which average to one.
+
+    Even strata are bent towards both tails, where most of the noise would otherwise come from.
+    """
+    angle = 2 * np.pi * _strata(uniform, count)
+    return (angle - _BEND * tf.sin(angle)) / (2 * np.pi), 1 - _BEND * tf.cos(angle)
 
 
 @functools.cache
@@ -182,7 +212,12 @@ def paired_radii() -> np.ndarray:
 
 
 def _at_least_one_jump(
-    dynamics: Dynamics, h: tf.Tensor, jump_chance: tf.Tensor, noise: Noise, tables: Tables
+    dynamics: Dynamics,
+    h: tf.Tensor,
+    jump_chance: tf.Tensor,
+    level: tf.Tensor,
+    noise: Noise,
+    tables: Tables,
 ) -> list[Window]:
     """Draws the first jump's time, measure and size by strata, then the rest of the interval."""
     count, total_rate = JUMP_BRANCHES, sum(dynamics.rates)
@@ -193,7 +228,6 @@ def _at_least_one_jump(
 
     arrival = -tf.math.log1p(-shuffled(_ARRIVAL) * _repeat(jump_chance, count)) / total_rate
     rest = tf.maximum(_repeat(h, count) - arrival, 0)
-    level = _strata(noise.uniform[:, _SIZE], count)
     edges = np.cumsum([0.0, *dynamics.rates]) / total_rate
     edges[-1] += 1e-7  # a level that rounds up to one still belongs to the last measure
     windows = []

@@ -114,7 +114,9 @@ class Verifier:
         if self._corrector is None or self._corrector.rows != rows:
             self._corrector = Corrector(self.dynamics, self.model, rows, self._jit)
         corrector = self._corrector
-        field_error, field_noise = self._field_error(corrector, field_rng) if field else (None, None)
+        field_error, field_noise = (
+            self._field_error(corrector, field_rng) if field else (None, None)
+        )
         times, states = np.full(rows, t), np.tile(x, (rows, 1))
         best = current = Estimate(corrector.base(times[:1], states[:1])[0], self.intervals)
         for _ in range(max(_MIN_BATCHES, math.ceil(paths / rows))):

@@ -91,7 +91,12 @@ def new_trails(dynamics: Dynamics, walkers: Walkers, length: int) -> Trails:
 
 
 def extend(
-    dynamics: Dynamics, trails: Trails, noise: WalkNoise, tables: Tables, starts: tf.Tensor, turn: int
+    dynamics: Dynamics,
+    trails: Trails,
+    noise: WalkNoise,
+    tables: Tables,
+    starts: tf.Tensor,
+    turn: int,
 ) -> tuple[Trails, Visits]:
     """Moves every path one interval. The first `turn` give up their points and go to the back."""
     walkers = Walkers(trails.progress, trails.x)

@@ -17,8 +17,16 @@ _ITERATIONS = flags.DEFINE_integer("iterations", 600, "passes from 0 to T")
 
 def main() -> None:
     cells = [
-        Cell(name=f"d{dim}", published=_PUBLISHED.get(dim), problem="paper_coupled", parameters={"dim": dim},
-             paths=_PATHS.value, intervals=_INTERVALS.value, iterations=_ITERATIONS.value, pictured=True)
+        Cell(
+            name=f"d{dim}",
+            published=_PUBLISHED.get(dim),
+            problem="paper_coupled",
+            parameters={"dim": dim},
+            paths=_PATHS.value,
+            intervals=_INTERVALS.value,
+            iterations=_ITERATIONS.value,
+            pictured=True,
+        )
         for dim in _DIMS.value
     ]
     run_study("coupled", cells)

@@ -20,8 +20,16 @@ _ITERATIONS = flags.DEFINE_integer("iterations", 600, "passes from 0 to T")
 
 def main() -> None:
     cells = [
-        Cell(name=f"d{dim}", published=_PUBLISHED.get(dim), problem="paper_high_dim", parameters={"dim": dim},
-             paths=_PATHS.value, intervals=_INTERVALS.value, iterations=_ITERATIONS.value, pictured=dim == 100)
+        Cell(
+            name=f"d{dim}",
+            published=_PUBLISHED.get(dim),
+            problem="paper_high_dim",
+            parameters={"dim": dim},
+            paths=_PATHS.value,
+            intervals=_INTERVALS.value,
+            iterations=_ITERATIONS.value,
+            pictured=dim == 100,
+        )
         for dim in _DIMS.value
     ]
     run_study("dimensions", cells)

@@ -23,11 +23,16 @@ _ITERATIONS = flags.DEFINE_integer("iterations", 400, "passes from 0 to T")
 
 def main() -> None:
     cells = [
-        Cell(name=f"{law}_{rate:g}", published=dict(zip(_RATES, column, strict=True)).get(rate),
-             problem="paper_robustness",
-             parameters={"epsilon": 0.0, "theta": 0.4, "jump_rate": rate, "law": law},
-             paths=_PATHS.value, intervals=_INTERVALS.value, iterations=_ITERATIONS.value,
-             pictured=rate == min(_JUMP_RATES.value))
+        Cell(
+            name=f"{law}_{rate:g}",
+            published=dict(zip(_RATES, column, strict=True)).get(rate),
+            problem="paper_robustness",
+            parameters={"epsilon": 0.0, "theta": 0.4, "jump_rate": rate, "law": law},
+            paths=_PATHS.value,
+            intervals=_INTERVALS.value,
+            iterations=_ITERATIONS.value,
+            pictured=rate == min(_JUMP_RATES.value),
+        )
         for rate in _JUMP_RATES.value
         for law, column in _COLUMNS.items()
     ]

@@ -27,9 +27,16 @@ _PUBLISHED = {
 
 def main() -> None:
     cells = [
-        Cell(name=f"M{paths}_N{intervals}_I{passes}", published=_PUBLISHED.get((paths, intervals, passes)),
-             problem="paper_robustness", parameters={"epsilon": 0.25, "theta": 0.0}, paths=paths,
-             intervals=intervals, iterations=passes, run_iterations=max(_ITERATIONS.value))
+        Cell(
+            name=f"M{paths}_N{intervals}_I{passes}",
+            published=_PUBLISHED.get((paths, intervals, passes)),
+            problem="paper_robustness",
+            parameters={"epsilon": 0.25, "theta": 0.0},
+            paths=paths,
+            intervals=intervals,
+            iterations=passes,
+            run_iterations=max(_ITERATIONS.value),
+        )
         for paths in _PATHS.value
         for intervals in _INTERVALS.value
         for passes in _ITERATIONS.value

@@ -14,8 +14,15 @@ _ITERATIONS = flags.DEFINE_integer("iterations", 400, "passes from 0 to T")
 
 def main() -> None:
     cells = [
-        Cell(name="pure_jump", published=0.02, problem="paper_pure_jump", paths=_PATHS.value,
-             intervals=_INTERVALS.value, iterations=_ITERATIONS.value, pictured=True)
+        Cell(
+            name="pure_jump",
+            published=0.02,
+            problem="paper_pure_jump",
+            paths=_PATHS.value,
+            intervals=_INTERVALS.value,
+            iterations=_ITERATIONS.value,
+            pictured=True,
+        )
     ]
     run_study("pure_jump", cells)
 

@@ -58,7 +58,12 @@ class Cell:
 
     def settings(self, kind: str, seed: int) -> harness.Result:
         recipe = {"kind": kind, **dataclasses.asdict(self.recipe(kind))}
-        return {"problem": self.problem, "parameters": self.parameters, "recipe": recipe, "seed": seed}
+        return {
+            "problem": self.problem,
+            "parameters": self.parameters,
+            "recipe": recipe,
+            "seed": seed,
+        }
 
     def error(self, kind: str, result: harness.Result) -> float:
         share = self.iterations / (self.run_iterations or self.iterations) if kind == "paper" else 1
@@ -79,7 +84,12 @@ def run_study(name: str, cells: Sequence[Cell]) -> None:
         row = [cell.name, "" if cell.published is None else f"{cell.published:g}%"]
         for each in _RECIPES:
             found = [
-                {"cell": cell.name, **cell.settings(each, seed), "error": cell.error(each, result), "seconds": result["seconds"]}
+                {
+                    "cell": cell.name,
+                    **cell.settings(each, seed),
+                    "error": cell.error(each, result),
+                    "seconds": result["seconds"],
+                }
                 for seed in _SEEDS.value
                 if (result := store.get(cell.settings(each, seed)))
             ]
@@ -87,7 +97,9 @@ def run_study(name: str, cells: Sequence[Cell]) -> None:
             row.append(", ".join(harness.percent(entry["error"]) for entry in found) or "not run")
             row.append(", ".join(f"{entry['seconds']:.0f}" for entry in found))
         rows.append(row)
-    store.report(entries, harness.markdown(["cell", "paper", "PaperRecipe", "s", "default", "s"], rows))
+    store.report(
+        entries, harness.markdown(["cell", "paper", "PaperRecipe", "s", "default", "s"], rows)
+    )
     _draw_errors(cells, entries).savefig(store.folder / "errors.png")
 
 

@@ -17,9 +17,16 @@ _PUBLISHED = {1: 0.022, 2: 0.745, 3: 1.137, 4: 0.880, 5: 0.780, 6: 0.354}
 
 def main() -> None:
     cells = [
-        Cell(name=f"k{k}", published=_PUBLISHED.get(k), problem="paper_robustness",
-             parameters={"epsilon": 0.25, "theta": 0.4}, paths=_PATHS.value, intervals=_INTERVALS.value,
-             iterations=_ITERATIONS.value * ((k + 1) // 2), td_steps=k)
+        Cell(
+            name=f"k{k}",
+            published=_PUBLISHED.get(k),
+            problem="paper_robustness",
+            parameters={"epsilon": 0.25, "theta": 0.4},
+            paths=_PATHS.value,
+            intervals=_INTERVALS.value,
+            iterations=_ITERATIONS.value * ((k + 1) // 2),
+            td_steps=k,
+        )
         for k in _TD_STEPS.value
     ]
     run_study("td_steps", cells)

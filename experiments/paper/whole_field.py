@@ -35,14 +35,19 @@ def main() -> None:
     store, problem = harness.Store("paper_whole_field"), td.catalogue.merton_call()
     figure = Figure(figsize=(6.4, 4), dpi=100, layout="constrained")
     ax, results, rows = figure.add_subplot(), [], []
-    recipes: dict[str, td.Recipe | td.PaperRecipe] = {"default": td.Recipe(), "PaperRecipe": td.PaperRecipe()}
+    recipes: dict[str, td.Recipe | td.PaperRecipe] = {
+        "default": td.Recipe(),
+        "PaperRecipe": td.PaperRecipe(),
+    }
     for name, recipe in recipes.items():
         if harness.QUICK.value:
             recipe = dataclasses.replace(recipe, steps=24, jit_compile=False)
         settings = {"recipe": {"kind": name, **dataclasses.asdict(recipe)}, "seed": _SEED.value}
         result = store.compute(settings, lambda r=recipe: _solve(problem, r))  # type: ignore[misc]
         results.append({**settings, **result})
-        rows.append([name, *(harness.percent(result[k]) for k in ("start", "field", "estimated_field"))])
+        rows.append(
+            [name, *(harness.percent(result[k]) for k in ("start", "field", "estimated_field"))]
+        )
         ax.plot(_X, result["curve"], linewidth=2, label=name)
     ax.plot(_X, exact_values(problem, _T, _X), "k:", label="exact")
     ax.set(xlabel="x", ylabel="u(0.5, x)", title="merton_call")

@@ -111,7 +111,9 @@ def different_rates(
 def merton_default(*, dim: int = 100, horizon: float = 1 / 3, jump_rate: float = 0.2) -> PIDE:
     """The worst of many Merton assets, from an issuer whose default risk depends on the price."""
     volatility, mean, std = 0.15, -0.05, 0.1
-    jumps = CompoundPoisson(jump_rate, tfd.Normal(tf.fill([dimension(dim)], mean), std), "exponential")
+    jumps = CompoundPoisson(
+        jump_rate, tfd.Normal(tf.fill([dimension(dim)], mean), std), "exponential"
+    )
     growth = float(-0.01 + volatility**2 / 2 + jump_rate * (np.expm1(mean + std**2 / 2) - mean))
 
     def driver(t: tf.Tensor, x: tf.Tensor, u: tf.Tensor, z: tf.Tensor) -> tf.Tensor:

@@ -24,7 +24,9 @@ def dimension(dim: int) -> int:
     return checks.integer("dim", dim, high=MAX_DIMENSION)
 
 
-def _merton_jumps(rate: float, mean: float, std: float, own_clocks: bool = False) -> CompoundPoisson:
+def _merton_jumps(
+    rate: float, mean: float, std: float, own_clocks: bool = False
+) -> CompoundPoisson:
     sizes = tfd.Normal(checks.real("jump_mean", mean), checks.non_negative("jump_std", std))
     return CompoundPoisson(checks.non_negative("jump_rate", rate), sizes, "exponential", own_clocks)
 
@@ -38,35 +40,66 @@ def _with_exact(problem: PIDE, price: Price) -> PIDE:
 
 
 def merton_call(
-    *, spot: float = 1.0, strike: float = 1.0, horizon: float = 1.0, rate: float = 0.05,
-    volatility: float = 0.25, jump_rate: float = 1.0, jump_mean: float = -0.1, jump_std: float = 0.2,
+    *,
+    spot: float = 1.0,
+    strike: float = 1.0,
+    horizon: float = 1.0,
+    rate: float = 0.05,
+    volatility: float = 0.25,
+    jump_rate: float = 1.0,
+    jump_mean: float = -0.1,
+    jump_std: float = 0.2,
 ) -> PIDE:
     """A call under Merton's lognormal jumps."""
     jumps = jump_rate, jump_mean, jump_std
     problem = finance.option(
-        spots=spot, strike=strike, maturity=horizon, rate=rate, volatilities=volatility,
+        spots=spot,
+        strike=strike,
+        maturity=horizon,
+        rate=rate,
+        volatilities=volatility,
         jumps=_merton_jumps(*jumps),
     )
     return _with_exact(problem, merton_series(strike, rate, 0.0, volatility, *jumps))
 
 
 def merton_put(
-    *, spot: float = 100.0, strike: float = 100.0, horizon: float = 0.25, rate: float = 0.05,
-    volatility: float = 0.15, jump_rate: float = 0.1, jump_mean: float = -0.9, jump_std: float = 0.45,
+    *,
+    spot: float = 100.0,
+    strike: float = 100.0,
+    horizon: float = 0.25,
+    rate: float = 0.05,
+    volatility: float = 0.15,
+    jump_rate: float = 0.1,
+    jump_mean: float = -0.9,
+    jump_std: float = 0.45,
 ) -> PIDE:
     """A put under rare, large jumps, for spots within 20% of `spot`."""
     jumps = jump_rate, jump_mean, jump_std
     spot = checks.positive("spot", spot)
     problem = finance.option(
-        spots=spot, strike=strike, maturity=horizon, rate=rate, volatilities=volatility,
-        jumps=_merton_jumps(*jumps), kind="put", region=tfd.Uniform([0.8 * spot], [1.2 * spot]),
+        spots=spot,
+        strike=strike,
+        maturity=horizon,
+        rate=rate,
+        volatilities=volatility,
+        jumps=_merton_jumps(*jumps),
+        kind="put",
+        region=tfd.Uniform([0.8 * spot], [1.2 * spot]),
     )
     return _with_exact(problem, merton_series(strike, rate, 0.0, volatility, *jumps, put=True))
 
 
 def american_put(
-    *, spot: float = 100.0, strike: float = 100.0, horizon: float = 0.25, rate: float = 0.05,
-    volatility: float = 0.15, jump_rate: float = 0.1, jump_mean: float = -0.9, jump_std: float = 0.45,
+    *,
+    spot: float = 100.0,
+    strike: float = 100.0,
+    horizon: float = 0.25,
+    rate: float = 0.05,
+    volatility: float = 0.15,
+    jump_rate: float = 0.1,
+    jump_mean: float = -0.9,
+    jump_std: float = 0.45,
 ) -> PIDE:
     """`merton_put` with early exercise."""
     european = merton_put(**locals())
@@ -74,9 +107,17 @@ def american_put(
 
 
 def kou_call(
-    *, spot: float = 100.0, strike: float = 100.0, horizon: float = 1.0, rate: float = 0.05,
-    dividend: float = 0.01, volatility: float = 0.15, jump_rate: float = 3.0,
-    up_probability: float = 0.2, up_rate: float = 25.0, down_rate: float = 10.0,
+    *,
+    spot: float = 100.0,
+    strike: float = 100.0,
+    horizon: float = 1.0,
+    rate: float = 0.05,
+    dividend: float = 0.01,
+    volatility: float = 0.15,
+    jump_rate: float = 3.0,
+    up_probability: float = 0.2,
+    up_rate: float = 25.0,
+    down_rate: float = 10.0,
 ) -> PIDE:
     """A call under Kou's double-exponential jumps."""
     up = checks.non_negative("up_probability", up_probability)
@@ -86,8 +127,13 @@ def kou_call(
     falls = tfp.bijectors.Scale(-1.0)(tfd.Exponential(checks.positive("down_rate", down_rate)))
     sizes = tfd.Mixture(tfd.Categorical(probs=[up, 1 - up]), [rises, falls])
     problem = finance.option(
-        spots=spot, strike=strike, maturity=horizon, rate=rate, dividends=dividend,
-        volatilities=volatility, jumps=CompoundPoisson(jump_rate, sizes, "exponential"),
+        spots=spot,
+        strike=strike,
+        maturity=horizon,
+        rate=rate,
+        dividends=dividend,
+        volatilities=volatility,
+        jumps=CompoundPoisson(jump_rate, sizes, "exponential"),
     )
 
     def exponent(w: np.ndarray) -> np.ndarray:
@@ -98,15 +144,29 @@ def kou_call(
 
 
 def geometric_basket(
-    *, dim: int = 100, spot: float = 1.0, strike: float = 1.0, horizon: float = 1.0,
-    rate: float = 0.05, volatility: float = 0.25, correlation: float = 0.5, jump_rate: float = 1.0,
-    jump_mean: float = -0.1, jump_std: float = 0.2,
+    *,
+    dim: int = 100,
+    spot: float = 1.0,
+    strike: float = 1.0,
+    horizon: float = 1.0,
+    rate: float = 0.05,
+    volatility: float = 0.25,
+    correlation: float = 0.5,
+    jump_rate: float = 1.0,
+    jump_mean: float = -0.1,
+    jump_std: float = 0.2,
 ) -> PIDE:
     """A call on the geometric mean of assets that jump together."""
     jumps = jump_rate, jump_mean, jump_std
     problem = finance.option(
-        spots=[spot] * dimension(dim), strike=strike, maturity=horizon, rate=rate,
-        volatilities=volatility, correlation=correlation, jumps=_merton_jumps(*jumps), on="geometric",
+        spots=[spot] * dimension(dim),
+        strike=strike,
+        maturity=horizon,
+        rate=rate,
+        volatilities=volatility,
+        correlation=correlation,
+        jumps=_merton_jumps(*jumps),
+        on="geometric",
     )
     # The geometric mean is itself a Merton asset, with less variance and a dividend.
     variance = volatility**2 * (1 + (dim - 1) * correlation) / dim
@@ -115,21 +175,39 @@ def geometric_basket(
 
 
 def arithmetic_basket(
-    *, dim: int = 100, spot: float = 1.0, strike: float = 1.0, horizon: float = 1.0,
-    rate: float = 0.05, volatility: float = 0.25, correlation: float = 0.3, jump_rate: float = 0.3,
-    jump_mean: float = -0.1, jump_std: float = 0.2,
+    *,
+    dim: int = 100,
+    spot: float = 1.0,
+    strike: float = 1.0,
+    horizon: float = 1.0,
+    rate: float = 0.05,
+    volatility: float = 0.25,
+    correlation: float = 0.3,
+    jump_rate: float = 0.3,
+    jump_mean: float = -0.1,
+    jump_std: float = 0.2,
 ) -> PIDE:
     """A call on the mean of assets that each have their own jump clock."""
     return finance.option(
-        spots=[spot] * dimension(dim), strike=strike, maturity=horizon, rate=rate,
-        volatilities=volatility, correlation=correlation, on="mean",
+        spots=[spot] * dimension(dim),
+        strike=strike,
+        maturity=horizon,
+        rate=rate,
+        volatilities=volatility,
+        correlation=correlation,
+        on="mean",
         jumps=_merton_jumps(jump_rate, jump_mean, jump_std, own_clocks=True),
     )
 
 
 def _pure_jump_call(
-    jumps: LevyMeasure, exponent: Callable[[np.ndarray], np.ndarray], spot: float, strike: float,
-    horizon: float, rate: float, dividend: float = 0.0,
+    jumps: LevyMeasure,
+    exponent: Callable[[np.ndarray], np.ndarray],
+    spot: float,
+    strike: float,
+    horizon: float,
+    rate: float,
+    dividend: float = 0.0,
 ) -> PIDE:
     problem = finance.option(
         spots=spot, strike=strike, maturity=horizon, rate=rate, dividends=dividend, jumps=jumps
@@ -138,8 +216,14 @@ def _pure_jump_call(
 
 
 def variance_gamma_call(
-    *, spot: float = 100.0, strike: float = 90.0, horizon: float = 1.0, rate: float = 0.1,
-    sigma: float = 0.12, theta: float = -0.14, nu: float = 0.2,
+    *,
+    spot: float = 100.0,
+    strike: float = 90.0,
+    horizon: float = 1.0,
+    rate: float = 0.1,
+    sigma: float = 0.12,
+    theta: float = -0.14,
+    nu: float = 0.2,
 ) -> PIDE:
     """A call under the variance gamma model."""
 
@@ -151,8 +235,15 @@ def variance_gamma_call(
 
 
 def cgmy_call(
-    *, spot: float = 100.0, strike: float = 100.0, horizon: float = 1.0, rate: float = 0.1,
-    c: float = 1.0, g: float = 5.0, m: float = 5.0, y: float = 0.5,
+    *,
+    spot: float = 100.0,
+    strike: float = 100.0,
+    horizon: float = 1.0,
+    rate: float = 0.1,
+    c: float = 1.0,
+    g: float = 5.0,
+    m: float = 5.0,
+    y: float = 0.5,
 ) -> PIDE:
     """A call under the CGMY model."""
 
@@ -165,8 +256,15 @@ def cgmy_call(
 
 
 def nig_call(
-    *, spot: float = 100.0, strike: float = 100.0, horizon: float = 1.0, rate: float = 0.05,
-    dividend: float = 0.01, alpha: float = 15.0, beta: float = -5.0, delta: float = 0.5,
+    *,
+    spot: float = 100.0,
+    strike: float = 100.0,
+    horizon: float = 1.0,
+    rate: float = 0.05,
+    dividend: float = 0.01,
+    alpha: float = 15.0,
+    beta: float = -5.0,
+    delta: float = 0.5,
 ) -> PIDE:
     """A call under the normal inverse Gaussian model."""
 
