@@ -1,4 +1,4 @@
-"""The time to a price of given precision: `verify` beside plain Monte Carlo on the same simulator."""
+"""The time to a given precision: `verify` beside plain Monte Carlo on the same simulator."""
 
 from __future__ import annotations
 

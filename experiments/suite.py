@@ -40,7 +40,8 @@ CORE = {
     "hjb": Case(catalogue.hjb),
     "arithmetic_basket": Case(catalogue.arithmetic_basket, references=lambda: [0.081901]),
     "allen_cahn": Case(catalogue.allen_cahn, references=lambda: [0.052802]),
-    "different_rates": Case(catalogue.different_rates, references=lambda: [21.299]),
+    # The middle of the bracket in different_rates_reference.py, which excludes the usual 21.299.
+    "different_rates": Case(catalogue.different_rates, references=lambda: [21.182]),
     "merton_default": Case(catalogue.merton_default, references=lambda: [23.24]),
 }
 

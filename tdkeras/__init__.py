@@ -1,5 +1,8 @@
-"""Solves high-dimensional partial integro-differential equations by temporal-difference learning."""
+"""Solves high-dimensional partial integro-differential equations with jumps."""
 
+# ruff: noqa: F405
+
+import importlib
 import os
 import sys
 from typing import TYPE_CHECKING
@@ -30,8 +33,6 @@ __all__ = [
 
 
 def _import_api() -> None:
-    import importlib  # noqa: PLC0415
-
     api = importlib.import_module("tdkeras.api")
     globals().update({name: getattr(api, name) for name in __all__ if name != "__version__"})
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from tdkeras.pilot import Pilot, is_differentiable
 from tdkeras.recipes import Recipe
 
 _PROBE_ROWS = 1024
+_RUNAWAY = 1e30
 
 
 class Smoothness(NamedTuple):
@@ -63,13 +65,9 @@ def build_network(
             stored_terminal = frozen.freeze(terms.terminal, specs[1:])
     terminal = terms.terminal if stored_terminal else None
     features = Features.fit(pilot.x, problem.horizon, pilot.domain.floor, terminal)
-    payoff, source = _payoffs_and_sources(dynamics, pilot)
-    value_mean = payoff.mean() + source.mean() / 2
-    # A mean absolute deviation, which a heavy tail does not inflate.
-    value_scale = np.hypot(
-        1.25 * np.abs(payoff - payoff.mean()).mean(), np.sqrt(np.mean(source**2)) / 2
-    )
-    value_scale = max(value_scale, 1e-3 * abs(value_mean)) or 1.0
+    payoff = terms.terminal(tf.constant(pilot.final_x)).numpy().astype(np.float64)
+    value_mean, value_scale = _value_range(dynamics, pilot, payoff)
+    never_negative = payoff.min() >= 0 and _driver_at(dynamics, pilot, 0.0).min() >= 0
     spec = {
         "domain": pilot.domain.to_json(),
         "features": features.to_json(),
@@ -78,7 +76,7 @@ def build_network(
         "value_mean": float(value_mean),
         "value_scale": float(value_scale),
         "nonlocal_scale": _nonlocal_scale(dynamics, pilot, value_scale, rng),
-        "never_stops_for_nothing": bool(payoff.min() >= 0 and source.min() >= 0),
+        "never_stops_for_nothing": bool(never_negative),
         "width": recipe.width,
         "blocks": recipe.blocks,
     }
@@ -96,17 +94,30 @@ def _terminal_is_finite(dynamics: Dynamics, pilot: Pilot) -> bool:
     )
 
 
-def _payoffs_and_sources(dynamics: Dynamics, pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
-    """Samples of the two things that make up u: rewards, and T f where u and z are zero."""
+def _driver_at(dynamics: Dynamics, pilot: Pilot, u: float) -> np.ndarray:
+    """f at the pilot's points, for a flat solution."""
     terms = dynamics.problem.terms
-    t, x = tf.constant(pilot.t), tf.constant(pilot.x)
-    payoff = terms.terminal(tf.constant(pilot.final_x)).numpy().astype(np.float64)
-    if terms.obstacle and not payoff.any():
-        payoff = terms.obstacle(t, x).numpy().astype(np.float64)
-    source = terms.driver(t, x, 0 * t, tf.zeros([len(x), terms.noise_size], x.dtype)).numpy()
-    # A driver may be singular at u = 0, which the solution never visits.
-    source = np.nan_to_num(source.astype(np.float64), posinf=0, neginf=0)
-    return payoff, dynamics.problem.horizon * source
+    t, x = (tf.constant(part[:_PROBE_ROWS], tf.float64) for part in (pilot.t, pilot.x))
+    return terms.driver(t, x, u + 0 * t, tf.zeros([len(x), terms.noise_size], x.dtype)).numpy()
+
+
+def _value_range(dynamics: Dynamics, pilot: Pilot, payoff: np.ndarray) -> tuple[float, float]:
+    """Roughly the middle and the spread of u: that of g, and what the driver adds on the way back."""
+    problem = dynamics.problem
+    if problem.terms.obstacle and not payoff.any():
+        payoff = problem.terms.obstacle(tf.constant(pilot.t), tf.constant(pilot.x)).numpy()
+    h = problem.horizon / dynamics.intervals
+    levels, scatter = [float(payoff.mean())], 0.0
+    for _ in range(dynamics.intervals):
+        f = _driver_at(dynamics, pilot, levels[-1])
+        if not np.abs(f).max() < _RUNAWAY:
+            break
+        levels.append(levels[-1] + h * f.mean())
+        scatter += h * f.std() / 2
+    # A mean absolute deviation, which a heavy tail does not inflate.
+    spread = math.hypot(1.25 * np.abs(payoff - payoff.mean()).mean(), np.std(levels), scatter)
+    middle = float(np.mean(levels))
+    return middle, max(spread, 1e-3 * abs(middle)) or 1.0
 
 
 def _nonlocal_scale(

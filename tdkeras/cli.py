@@ -1,4 +1,4 @@
-"""The `tdkeras` command: flags, usage and errors. It loads TensorFlow only once they are in order."""
+"""The `tdkeras` command: flags, usage and errors. TensorFlow loads only after those."""
 
 from __future__ import annotations
 

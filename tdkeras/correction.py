@@ -68,7 +68,7 @@ class Corrector:
         rng: np.random.Generator,
         both: bool = True,
     ) -> Samples:
-        """From `rows` points. Unless `both`, the coarse grid is skipped and its samples are zero."""
+        """From `rows` points. Unless `both`, the coarse grid is skipped."""
         try:
             return self._sample(t, x, intervals, rng, both)
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):

@@ -201,6 +201,8 @@ def _atom_rule(law: Any, draws: np.ndarray) -> Rule | None:
     atoms = np.unique(draws)
     if len(atoms) > _MAX_ATOMS:
         return None
+    if isinstance(law, tfd.Poisson | tfd.Geometric | tfd.NegativeBinomial):
+        atoms = np.arange(8 * atoms[-1] + 8)  # counts go on beyond the largest that was drawn
     weights = np.asarray(law.prob(tf.cast(atoms[:, None], law.dtype)), np.float64)
     weights = weights.reshape(len(atoms), -1)
     return Rule(np.broadcast_to(atoms[:, None], weights.shape), weights)

@@ -148,7 +148,7 @@ class PaperMethod(Method):
     def losses(
         self, paths: Any, noise: Any, tables: Any, starts: tf.Tensor, tape: tf.GradientTape
     ) -> tuple[list[tf.Tensor], Any]:
-        rows, dtype = paths.x.shape[0], paths.x.dtype
+        dtype = paths.x.dtype
         chosen = tf.cast(noise[0][0].uniform[:, 0] * starts.shape[0], tf.int32) % starts.shape[0]
         x = tf.where((paths.interval == 0)[:, None], tf.gather(starts, chosen), paths.x)
         transitions = []

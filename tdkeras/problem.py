@@ -192,7 +192,7 @@ def _correlation_factor(correlation: Any, dim: int) -> np.ndarray:
         values, vectors = np.linalg.eigh(matrix)
     if values[0] < -1e-6:
         raise ValueError(
-            f"`correlation` must be positive semi-definite, but has the eigenvalue {values[0]:.3g}. "
+            f"`correlation` must be positive semi-definite, but has eigenvalue {values[0]:.3g}. "
             "Check that its entries lie in [-1, 1] and agree with each other."
         )
     # Singular but valid, as with a correlation of one: QR gives the triangular factor.

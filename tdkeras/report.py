@@ -96,7 +96,7 @@ class Report:
             lines.append("  the interval runs from the stopping rule's value to the dual bound")
         if self.linearised:
             lines.append(
-                "  the driver is not affine: the interval rests on its linearisation around the network"
+                "  f is not affine: the interval rests on its linearisation around the network"
             )
         if self.tolerance_met is False:
             lines.append("  the tolerance was not reached in the time allowed")

@@ -35,7 +35,7 @@ def _walk(
 def simulate(
     problem: PIDE, paths: int, intervals: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Times `[intervals + 1]`, states `[intervals + 1, paths, d]`, and the jumps that led to each."""
+    """Times `[intervals + 1]`, states `[intervals + 1, paths, d]`, and jump counts before each."""
     steps = _walk(problem, np.full(paths, problem.horizon), intervals, rng)
     states, counts = (np.stack(part) for part in zip(*steps, strict=True))
     return np.linspace(0.0, problem.horizon, intervals + 1), states, counts

@@ -127,7 +127,7 @@ class Trainer:
             cause = "`driver` or `terminal` is not finite, or has no finite slope, where paths go"
         else:
             cause = (
-                "`learning_rate` is too high, the solution blows up before the horizon, or `driver` "
+                "`learning_rate` is too high, u blows up before the horizon, or `driver` "
                 "or `terminal` is not finite for some value that training reached"
             )
         raise TrainingDiverged(f"Training diverged at step {step}. Likely cause: {cause}.", step)

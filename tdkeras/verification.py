@@ -122,9 +122,9 @@ class Verifier:
         for _ in range(max(_MIN_BATCHES, math.ceil(paths / rows))):
             current.add(corrector.sample(times, states, current.intervals, rng))
         while tolerance and not self._meets(best, tolerance) and time.monotonic() < deadline:
-            if current.batches >= _MIN_BATCHES and current.intervals < _MAX_INTERVALS:
-                if current.certain_bias > 0.5 * tolerance * abs(current.value):
-                    current = Estimate(current.base, 2 * current.intervals)
+            can_refine = current.batches >= _MIN_BATCHES and current.intervals < _MAX_INTERVALS
+            if can_refine and current.certain_bias > 0.5 * tolerance * abs(current.value):
+                current = Estimate(current.base, 2 * current.intervals)
             current.add(corrector.sample(times, states, current.intervals, rng))
             if current.batches >= _MIN_BATCHES:
                 best = min(best, current, key=self._half_width)
@@ -158,7 +158,7 @@ class Verifier:
         return self.model.call((tf.constant(t), tf.constant(x)))[0].numpy().astype(np.float64)
 
     def _field_error(self, corrector: Corrector, rng: np.random.Generator) -> tuple[float, float]:
-        """Restarts a few paths from each of many points; their scatter tells the noise to remove."""
+        """Restarts a few paths from each of many points, and subtracts their scatter."""
         per_batch = corrector.rows // _RESTARTS
         batches = min(math.ceil(_FIELD_POINTS / per_batch), _MIN_BATCHES)
         t, x = path_points(self.problem, batches * per_batch, rng, self.intervals)

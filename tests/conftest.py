@@ -1,0 +1,49 @@
+import warnings
+
+import hypothesis
+import numpy as np
+import pytest
+
+import tdkeras as td
+from tests.helpers import small_recipe
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, max_examples=20, deadline=None, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def call():
+    """merton_call by the default recipe, on a fifth of its steps."""
+    return td.solve(td.catalogue.merton_call(), td.Recipe(steps=1000))
+
+
+@pytest.fixture(scope="session")
+def basket():
+    """A barely trained American basket, whose model holds both g and an obstacle."""
+    problem = td.finance.option(
+        spots=[90, 100, 110, 100],
+        strike=100,
+        maturity=0.5,
+        rate=0.05,
+        volatilities=0.3,
+        correlation=0.95,
+        jumps=td.catalogue.merton_call().jumps,
+        kind="put",
+        on="mean",
+        exercise="american",
+    )
+    return td.solve(problem, small_recipe(steps=60))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def anywhere():
+    """Lets a test evaluate a solution on fresh paths, a few of which leave the domain."""
+    with warnings.catch_warnings(action="ignore", category=td.ExtrapolationWarning):
+        yield

@@ -1,0 +1,112 @@
+import csv
+import io
+import json
+
+import numpy as np
+import pytest
+
+import tdkeras as td
+from tdkeras.cli import main
+from tests.helpers import FORMAT_1, python
+
+PROBLEM = """
+import tdkeras as td
+
+def heat(volatility=1.0):
+    return td.PIDE(start=[1], horizon=1, diffusion=volatility, terminal=lambda x: x[:, 0] ** 2)
+"""
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "text"),
+    [
+        (["--help"], 0, "tdkeras predict DIR"),
+        (["solve", "--help"], 0, "--learning_rate"),
+        (["solve", "merton_call", "--stesp=3"], 2, "Did you mean --steps?"),
+        (["solve", "merton_call", "--steps=many"], 2, "--steps"),
+        (["predict", "somewhere"], 2, "usage: tdkeras predict"),
+        ([], 2, "no command"),
+    ],
+)
+def test_help_and_usage_errors_do_not_load_tensorflow(arguments, status, text):
+    done = python("-X", "importtime", "-m", "tdkeras", *arguments, check=False)
+    assert done.returncode == status
+    assert text in done.stdout + done.stderr
+    assert "tensorflow" not in done.stderr
+
+
+def test_solve_a_users_file_and_write_everything(tmp_path):
+    (tmp_path / "mine.py").write_text(PROBLEM)
+    flags = ["--param=volatility=0.5", "--recipe=quick", "--steps=300", "--output=out", "--json"]
+    done = python("-m", "tdkeras", "solve", "mine.py:heat", *flags, cwd=tmp_path)
+    assert done.stderr == ""
+    summary = json.loads(done.stdout)
+    assert summary["y0"] == pytest.approx(1.25, rel=0.02)
+    assert summary["verification"]["value"] == pytest.approx(1.25, rel=2e-3)
+    assert td.load(tmp_path / "out").report.value == summary["verification"]["value"]
+    assert (tmp_path / "out" / "serving" / "1" / "saved_model.pb").is_file()
+    assert len(list((tmp_path / "out").glob("*.png"))) == 3
+
+
+def test_list_shows_every_problem_with_its_parameters(capsys):
+    main(["list"])
+    text = capsys.readouterr().out
+    assert all(f"{name}: " in text for name in td.catalogue.names())
+    assert "jump_std=0.2" in text
+
+
+def test_predict_writes_a_row_for_each_point(tmp_path, capsys):
+    (tmp_path / "points.csv").write_text("X1;T\n95,5;0,1\n1000;0\n", encoding="utf-16")
+    main(["predict", str(FORMAT_1), f"--points={tmp_path / 'points.csv'}", "--gradient"])
+    output = capsys.readouterr()
+    near, far = csv.DictReader(io.StringIO(output.out))
+    solution = td.load(FORMAT_1)
+    expected = solution.value(0.1, [[95.5]])[0], solution.gradient(0.1, [[95.5]])[0, 0]
+    np.testing.assert_allclose([float(near["u"]), float(near["du_dx1"])], expected, rtol=1e-5)
+    assert (near["in_domain"], far["in_domain"]) == ("true", "false")
+    assert "1 of 2 points" in output.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "text"),
+    [
+        (["solve", "merton"], "no problem 'merton'"),
+        (["solve", "merton_call", "--param=strik=1"], "no parameter `strik`"),
+        (["solve", "merton_call", "--param=volatility=high"], "real numbers"),
+        (["solve", "missing.py:f"], "no file missing.py"),
+        (["solve", "mine.py:cold"], "defines no 'cold'"),
+        (["solve", "merton_call", "--output=mine.py"], "is a file"),
+        (["predict", ".", "--points=late.csv"], "not a saved tdkeras solution"),
+        (
+            ["predict", str(FORMAT_1), "--points=late.csv"],
+            "late.csv: row 3, column t: 2 is outside",
+        ),
+    ],
+)
+def test_a_mistake_gives_one_line_and_a_failure(arguments, text, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.py").write_text(PROBLEM)
+    (tmp_path / "late.csv").write_text("t,x1\n0,100\n2,100\n")
+    with pytest.raises(SystemExit, match="1"):
+        main(arguments)
+    output = capsys.readouterr()
+    assert output.out == ""
+    assert text in output.err
+    assert output.err.count("\n") == 1
+
+
+def test_importing_changes_no_global_setting():
+    script = """
+import logging, os, sys, warnings, keras, tensorflow as tf, tensorflow_probability as tfp
+import scipy.stats, tqdm
+tfp.distributions
+from absl import flags
+def settings():
+    return dict(os.environ), keras.config.floatx(), tf.get_logger().level, list(warnings.filters), set(flags.FLAGS)
+before = settings()
+import tdkeras
+assert settings() == before
+tf.config.threading.set_intra_op_parallelism_threads(1)  # raises once TensorFlow has started
+print("matplotlib.pyplot" in sys.modules)
+"""
+    assert python("-c", script).stdout == "False\n"

@@ -1,0 +1,178 @@
+import dataclasses
+import random
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import tdkeras as td
+from experiments import american_reference
+from tdkeras.accuracy import field_error, relative_l2
+from tdkeras.simulation import path_points
+from tests.helpers import pide, small_recipe, tfd
+
+
+def test_merton_call_is_right_at_the_start_and_over_the_field(call):
+    assert call.y0 == pytest.approx(0.1511799, rel=3e-3)
+    assert field_error(call, call.problem) < 5e-3
+
+
+def test_the_second_output_matches_quadrature(call, rng, anywhere):
+    t, x = path_points(call.problem, 500, rng)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    landed = [call.problem.exact(t, x * np.exp(-0.1 + 0.2 * z)) for z in nodes]
+    expected = weights @ np.array(landed) / weights.sum() - call.problem.exact(t, x).numpy()
+    assert relative_l2(call.nonlocal_term(t, x), expected) < 0.04
+
+
+def test_the_gradient_is_that_of_the_exact_solution(call, rng, anywhere):
+    t, x = path_points(call.problem, 500, rng)
+    expected = (call.problem.exact(t, x + 1e-6) - call.problem.exact(t, x - 1e-6)).numpy() / 2e-6
+    assert relative_l2(call.gradient(t, x)[:, 0], expected) < 0.02
+
+
+def test_a_nonlinear_problem_in_float64_with_one_step_targets():
+    problem = td.catalogue.wave(dim=4)
+    solution = td.solve(problem, td.Recipe.quick(dtype="float64", td_steps=1, intervals=12))
+    assert solution.value(0, problem.start).dtype == np.float64
+    assert field_error(solution, problem) < 0.03
+
+
+def test_units_do_not_matter():
+    def price(spot):
+        problem = td.catalogue.merton_call(spot=spot, strike=spot)
+        return td.solve(problem, small_recipe(steps=600)).y0 / spot
+
+    np.testing.assert_allclose([price(0.01), price(10_000)], 0.1511799, rtol=0.02)
+
+
+def test_a_constant_terminal_without_noise():
+    solution = td.solve(
+        pide(start=[0, 3], terminal=2, driver=lambda t, x, u, z: -0.5 * u), small_recipe(steps=600)
+    )
+    assert solution.y0 == pytest.approx(2 * np.exp(-0.5), rel=5e-3)
+    assert solution.nonlocal_term(0.5, [[0, 3]]) == [0]
+
+
+def test_a_jump_in_g_does_not_mislead_the_gradient_target():
+    problem = pide(start=[0.3], diffusion=1, terminal=lambda x: tf.cast(x[:, 0] > 0, x.dtype))
+    solution = td.solve(problem, small_recipe(steps=800))
+    assert solution.y0 == pytest.approx(0.617911, rel=0.02)
+    assert solution.gradient(0, [[0.3]])[0, 0] == pytest.approx(0.381388, rel=0.05)
+
+
+def test_an_american_basket_agrees_with_its_reduction_to_one_asset(rng, anywhere):
+    problem, reference = (
+        american_reference.american_basket(),
+        american_reference.american_basket_value(),
+    )
+    solution = td.solve(problem, td.Recipe(steps=2500, paths=128))
+    assert solution.y0 == pytest.approx(reference, rel=5e-3)
+    low, high = solution.verify(paths=1024, field=False).bounds
+    assert reference * 0.98 < low < reference < high < reference * 1.02
+    t, x = path_points(problem, 2000, rng)
+    assert (
+        solution.value(t, x) >= problem.terms.obstacle(tf.constant(t), tf.constant(x)) - 1e-4
+    ).all()
+    assert solution.should_exercise(0.5, np.outer([55, 100, 170], np.ones(20))).tolist() == [
+        True,
+        False,
+        False,
+    ]
+
+
+@pytest.mark.parametrize(
+    "recipe", [small_recipe(), td.PaperRecipe(paths=16)], ids=["default", "paper"]
+)
+def test_the_step_is_traced_once(recipe):
+    traces = []
+
+    def driver(t, x, u, z):
+        traces.append(tf.inside_function())
+        return -u
+
+    problem = pide(diffusion=0.2, driver=driver, region=tfd.Uniform(0.0, 2.0))
+    counts = []
+    for steps in (1, 130):
+        traces.clear()
+        td.solve(problem, dataclasses.replace(recipe, steps=steps))
+        counts.append(sum(traces))
+    assert counts[0] == counts[1] > 0
+
+
+@pytest.mark.parametrize(
+    "recipe", [small_recipe(), td.PaperRecipe(steps=60)], ids=["default", "paper"]
+)
+def test_the_seed_alone_fixes_the_result(recipe):
+    problem = td.catalogue.merton_call()
+    first = td.solve(dataclasses.replace(problem, exact=lambda t, x: 1 / 0), recipe, seed=3)
+    tf.random.set_seed(5)
+    before = random.getstate(), str(np.random.get_state()), tf.random.uniform([]).numpy()  # noqa: NPY002
+    tf.random.set_seed(5)
+    again, other = (td.solve(problem, recipe, seed=seed) for seed in (3, 4))
+    assert (random.getstate(), str(np.random.get_state()), tf.random.uniform([]).numpy()) == before  # noqa: NPY002
+    np.testing.assert_array_equal(first.history["loss"], again.history["loss"])
+    assert first.y0 == again.y0 != other.y0
+
+
+def test_history_callbacks_tensorboard_and_the_bar(tmp_path, capsys):
+    seen, problem = [], pide(diffusion=0.2)
+    solution = td.solve(
+        problem, small_recipe(steps=55), callbacks=[seen.append, td.TensorBoard(tmp_path)]
+    )
+    assert "step/s" not in capsys.readouterr().err
+    assert [event.step for event in seen] == solution.history["step"].tolist() == list(range(1, 56))
+    assert [event.losses["td_loss"] for event in seen] == solution.history["td_loss"].tolist()
+    assert seen[-1].y0 == pytest.approx(solution.y0, rel=1e-5)
+    scalars = EventAccumulator(str(tmp_path)).Reload().Tensors("y0")
+    assert [scalar.step for scalar in scalars] == [10, 20, 30, 40, 50, 55]
+    td.solve(problem, small_recipe(), progress=True)
+    assert "20/20" in capsys.readouterr().err
+
+
+def test_a_run_that_blows_up_says_when_and_why():
+    problem = pide(
+        diffusion=0.2, terminal=lambda x: 5 + x[:, 0], driver=lambda t, x, u, z: tf.exp(u)
+    )
+    with pytest.raises(td.TrainingDiverged, match=r"at step \d+. Likely cause") as caught:
+        td.solve(problem, small_recipe(steps=2000, intervals=24))
+    assert f"step {caught.value.step}." in str(caught.value)
+
+
+def test_an_operation_that_xla_lacks_falls_back_to_a_plain_graph():
+    def driver(t, x, u, z):
+        return tf.reshape(tf.numpy_function(np.cos, [t], t.dtype), tf.shape(t))
+
+    with pytest.warns(UserWarning, match="without XLA"):
+        solution = td.solve(
+            pide(diffusion=0.2, driver=driver), small_recipe(steps=500, jit_compile=True)
+        )
+    assert solution.y0 == pytest.approx(1 + np.sin(1), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("run", "message"),
+    [
+        (lambda: td.solve("merton_call"), "`problem`"),
+        (lambda: td.solve(pide(), td.Recipe), "`recipe`"),
+        (lambda: td.solve(pide(), seed=-1), "`seed`"),
+        (lambda: td.solve(pide(), callbacks=print), "`callbacks`"),
+        (lambda: td.solve(pide(), strategy="mirrored"), "`strategy`"),
+        (lambda: td.solve(pide(), checkpoint_dir=__file__), "`checkpoint_dir`"),
+        (lambda: td.solve(pide(start=np.ones(1000)), td.Recipe(paths=10**6)), "over the limit"),
+        (lambda: td.solve(pide(diffusion=lambda t, x: tf.sqrt(x))), r"tf.sqrt\(tf.maximum"),
+        (
+            lambda: td.solve(pide(diffusion=1, terminal=lambda x: tf.math.log(x[:, 0]))),
+            "`terminal` is NaN",
+        ),
+        (lambda: td.Recipe(steps=0), "`steps`"),
+        (lambda: td.Recipe(paths=1.5), "`paths`"),
+        (lambda: td.Recipe(width=10**6), "`width`.*limit"),
+        (lambda: td.Recipe(dtype="float16"), "`dtype`"),
+        (lambda: td.Recipe(learning_rate=np.nan), "`learning_rate`"),
+    ],
+)
+def test_bad_arguments_are_refused_before_training(run, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        run()
