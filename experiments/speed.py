@@ -13,6 +13,7 @@ import tensorflow as tf
 
 import tdkeras as td
 from experiments import harness
+from tdkeras.callables import upstream
 from tdkeras.replicas import Replicas
 from tdkeras.simulation import path_points
 from tdkeras.solver import build_method
@@ -39,14 +40,9 @@ def _median_seconds(call: Callable[[], Any], repeats: int) -> float:
 def _matmul_flops(function: Callable[[], Any]) -> int:
     """Of the matrix products that the function's results depend on."""
     graph = tf.function(function, autograph=False).get_concrete_function().graph
-    pending, seen = [tensor.op for tensor in graph.outputs], set()
-    while pending:
-        if (op := pending.pop()) not in seen:
-            seen.add(op)
-            pending += [tensor.op for tensor in op.inputs]
     return sum(
         2 * op.outputs[0].shape.num_elements() * op.inputs[0].shape[not op.get_attr("transpose_a")]
-        for op in seen
+        for op in upstream(graph.outputs)
         if op.type == "MatMul"
     )
 

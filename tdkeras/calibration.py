@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import json
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -14,36 +13,12 @@ from tdkeras import frozen, targets
 from tdkeras.features import Features
 from tdkeras.network import ValueNetwork
 from tdkeras.paths import Dynamics, new_seed
-from tdkeras.pilot import Pilot, is_differentiable
+from tdkeras.pilot import Pilot, flat_driver
 from tdkeras.recipes import Recipe
+from tdkeras.smoothness import Smoothness
 
 _PROBE_ROWS = 1024
 _RUNAWAY = 1e30
-
-
-class Smoothness(NamedTuple):
-    """Which automatic derivatives can be trusted."""
-
-    terminal: bool
-    dynamics: bool  # of the drift, the diffusion, the driver and the obstacle
-
-
-def smoothness_of(dynamics: Dynamics, pilot: Pilot) -> Smoothness:
-    terms = dynamics.problem.terms
-    typical_u = float(np.mean(terms.terminal(tf.constant(pilot.final_x))))
-
-    def driver(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return terms.driver(t, x, typical_u + 0 * t, tf.zeros([len(x), terms.noise_size], x.dtype))
-
-    t, x = pilot.t[:_PROBE_ROWS], pilot.x[:_PROBE_ROWS]
-    final_t = np.zeros(len(pilot.final_x))
-    functions: list[Any] = [terms.drift, driver, terms.obstacle]
-    if terms.volatility and np.prod(terms.volatility.row_shape) <= 4096:
-        functions.append(terms.volatility)
-    return Smoothness(
-        terminal=is_differentiable(lambda _, y: terms.terminal(y), final_t, pilot.final_x),
-        dynamics=all(is_differentiable(function, t, x) for function in functions if function),
-    )
 
 
 def build_network(
@@ -60,10 +35,11 @@ def build_network(
                 f"`obstacle` is saved with the model, but {error}. Write it with arithmetic, "
                 "reductions and tf.where."
             ) from error
-    if recipe.use_terminal and smooth.terminal and _terminal_is_finite(dynamics, pilot):
-        with contextlib.suppress(frozen.NotFreezableError):  # the network can do without it
-            stored_terminal = frozen.freeze(terms.terminal, specs[1:])
-    terminal = terms.terminal if stored_terminal else None
+    with contextlib.suppress(frozen.NotFreezableError):  # the network can do without it
+        stored_terminal = frozen.freeze(terms.terminal, specs[1:])
+    is_input = bool(stored_terminal) and recipe.use_terminal and smooth.terminal
+    is_input = is_input and _terminal_is_finite(dynamics, pilot)
+    terminal = terms.terminal if is_input else None
     features = Features.fit(pilot.x, problem.horizon, pilot.domain.floor, terminal)
     payoff = terms.terminal(tf.constant(pilot.final_x)).numpy().astype(np.float64)
     value_mean, value_scale = _value_range(dynamics, pilot, payoff)
@@ -72,6 +48,7 @@ def build_network(
         "domain": pilot.domain.to_json(),
         "features": features.to_json(),
         "terminal": stored_terminal,
+        "terminal_is_input": is_input,
         "obstacle": stored_obstacle,
         "value_mean": float(value_mean),
         "value_scale": float(value_scale),
@@ -96,16 +73,18 @@ def _terminal_is_finite(dynamics: Dynamics, pilot: Pilot) -> bool:
 
 def _driver_at(dynamics: Dynamics, pilot: Pilot, u: float) -> np.ndarray:
     """f at the pilot's points, for a flat solution."""
-    terms = dynamics.problem.terms
     t, x = (tf.constant(part[:_PROBE_ROWS], tf.float64) for part in (pilot.t, pilot.x))
-    return terms.driver(t, x, u + 0 * t, tf.zeros([len(x), terms.noise_size], x.dtype)).numpy()
+    return flat_driver(dynamics.problem, t, x, u).numpy()
 
 
 def _value_range(dynamics: Dynamics, pilot: Pilot, payoff: np.ndarray) -> tuple[float, float]:
-    """Roughly the middle and the spread of u: that of g, and what the driver adds on the way back."""
+    """Roughly the middle and the spread of u: that of the rewards, and what f adds."""
     problem = dynamics.problem
-    if problem.terms.obstacle and not payoff.any():
-        payoff = problem.terms.obstacle(tf.constant(pilot.t), tf.constant(pilot.x)).numpy()
+    if obstacle := problem.terms.obstacle:
+        final_x = tf.constant(pilot.final_x)
+        payoff = np.maximum(payoff, obstacle(problem.horizon + 0 * final_x[:, 0], final_x))
+        earlier = np.maximum(obstacle(tf.constant(pilot.t), tf.constant(pilot.x)), payoff.mean())
+        payoff = max(payoff, earlier.astype(np.float64), key=np.std)
     h = problem.horizon / dynamics.intervals
     levels, scatter = [float(payoff.mean())], 0.0
     for _ in range(dynamics.intervals):

@@ -22,13 +22,23 @@ def states_near(start: np.ndarray) -> np.ndarray:
     return start + shifts * np.where(start == 0, 1.0, start)
 
 
+def upstream(tensors: Sequence[tf.Tensor]) -> set[tf.Operation]:
+    """The operations of a graph that these tensors depend on."""
+    pending, seen = [tensor.op for tensor in tensors], set()
+    while pending:
+        if (op := pending.pop()) not in seen:
+            seen.add(op)
+            pending += [tensor.op for tensor in op.inputs]
+    return seen
+
+
 class UserFunction:
     """A user's callable whose shape has been checked, and that works in either float type.
 
     Args:
         name: the argument it came as, for messages.
         function: the callable.
-        samples: a batch for each parameter, in order. The first row must give a finite result.
+        samples: a batch for each parameter, in order. The first row is at the start.
         shapes: the shapes allowed for one row of the result; `None` is any length.
     """
 
@@ -45,10 +55,14 @@ class UserFunction:
         self._check_parameters(samples)
         arguments = list(samples.values())
         self._dtypes = self._working_dtypes(arguments)
-        self._constant = self._batch_free_result(arguments)
         result = self._raw_result(arguments)
+        # A callable such as `lambda x: 1.0` gives one value for all rows, without a batch axis.
+        is_batched = result.shape[:1] == (len(arguments[0]),)
+        self._constant = None if is_batched or self._trace(arguments, self._dtypes[0]) else result
         self.row_shape = self._row_shape(result, len(arguments[0]), shapes)
-        if not np.isfinite(result if self._constant is not None else result[0]).all():
+        is_finite = np.isfinite(result).reshape(len(result) if is_batched else 1, -1)
+        # u and z are only guesses here, and g need not be finite at the start itself.
+        if not (is_finite[0].all() if "t" in samples and "u" not in samples else is_finite.any()):
             raise ValueError(
                 f"{self._label} gives NaN or infinity at the start; it must be finite."
             )
@@ -81,17 +95,15 @@ class UserFunction:
                 f"but the function given takes {signature}."
             ) from None
 
-    def _trace(self, arguments: list[np.ndarray], dtype: tf.DType) -> np.ndarray | None:
-        """Traces the function. Returns the result if it is known without any input."""
-        known = []
+    def _trace(self, arguments: list[np.ndarray], dtype: tf.DType) -> bool:
+        """Traces the function, and returns whether its result depends on its inputs."""
 
-        def call(*tensors: tf.Tensor) -> None:
-            result = tf.convert_to_tensor(self.function(*tensors), dtype_hint=dtype)
-            known.append(tf.get_static_value(result))
+        def call(*tensors: tf.Tensor) -> tf.Tensor:
+            return tf.convert_to_tensor(self.function(*tensors), dtype_hint=dtype)
 
         specs = [tf.TensorSpec(argument.shape, dtype) for argument in arguments]
-        tf.function(call, autograph=False).get_concrete_function(*specs)
-        return known[-1]
+        graph = tf.function(call, autograph=False).get_concrete_function(*specs).graph
+        return any(tensor.op in upstream(graph.outputs) for tensor in graph.inputs[: len(specs)])
 
     def _working_dtypes(self, arguments: list[np.ndarray]) -> list[tf.DType]:
         """A callable that closes over float64 tensors only works in float64, and the reverse."""
@@ -122,13 +134,6 @@ class UserFunction:
                 f"any number. It raised {type(error).__name__}: {error}"
             ) from error
         return np.asarray(tf.cast(tf.convert_to_tensor(result, dtype_hint=dtype), tf.float64))
-
-    def _batch_free_result(self, arguments: list[np.ndarray]) -> np.ndarray | None:
-        """The result of a callable such as `lambda x: 1.0`, which has no batch axis."""
-        known = self._trace(arguments, self._dtypes[0])
-        if known is None or np.shape(known)[:1] == (len(arguments[0]),):
-            return None
-        return np.asarray(known, np.float64)
 
     def _row_shape(self, result: np.ndarray, rows: int, shapes: Sequence[Shape]) -> tuple[int, ...]:
         if self._constant is not None and result.ndim == 0:

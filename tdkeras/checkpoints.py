@@ -17,7 +17,7 @@ from tdkeras.fingerprint import differing_parts
 
 FORMAT_VERSION = 1
 _KEPT = 2
-_NAME = re.compile(r"checkpoint-(\d+)\.npz")
+_NAME = re.compile(r"checkpoint-\d{9}\.npz")
 # Checkpoints are at least this many seconds apart, and take at most this share of the time.
 _MIN_GAP, _TIME_SHARE = 1.0, 0.01
 
@@ -43,7 +43,6 @@ class Checkpoints:
         self.identity = identity
         self.writes = writes
         self._due = 0.0
-        self._damaged: list[Path] = []
 
     def latest(self) -> Snapshot | None:
         for path in self._existing():
@@ -53,7 +52,9 @@ class Checkpoints:
                     self._check_version(header, path)
                     arrays = [archive[f"array_{i}"] for i in range(header["arrays"])]
                     snapshot = Snapshot(arrays, archive["records"])
-            except _NewerFormatError:
+            except FileNotFoundError:  # the chief has just set it aside
+                continue
+            except (_NewerFormatError, PermissionError):
                 raise
             except (
                 OSError,
@@ -68,7 +69,8 @@ class Checkpoints:
                     "or to the beginning if there is none.",
                     stacklevel=4,
                 )
-                self._damaged.append(path)
+                if self.writes:  # set aside, not deleted: it may not be ours
+                    path.rename(path.with_suffix(".damaged"))
                 continue
             self._check_identity(header)
             return snapshot
@@ -83,10 +85,8 @@ class Checkpoints:
         target = self.folder / f"checkpoint-{len(snapshot.records):09d}.npz"
         with files.replacing(target) as path:
             np.savez(path, header=json.dumps(header), records=snapshot.records, **arrays)
-        sound = [path for path in self._existing() if path == target or path not in self._damaged]
-        for stale in {*self._existing()} - {*sound[:_KEPT]}:
+        for stale in self._existing()[_KEPT:]:
             stale.unlink(missing_ok=True)
-        self._damaged = []
         self._due = began + max(_MIN_GAP, (time.monotonic() - began) / _TIME_SHARE)
 
     def _existing(self) -> list[Path]:

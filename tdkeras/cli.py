@@ -10,7 +10,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from absl import flags
 
@@ -42,7 +42,7 @@ class UsageError(Exception):
 
 def _flags_of(command: str) -> flags.FlagValues:
     values = flags.FlagValues()
-    into = {"flag_values": values}
+    into: dict[str, Any] = {"flag_values": values}
     if command == "solve":
         flags.DEFINE_multi_string(
             "param", [], "a problem parameter, as name=value; repeatable", **into

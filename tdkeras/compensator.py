@@ -64,5 +64,14 @@ def _vector_rule(law: Law) -> tuple[np.ndarray, np.ndarray]:
     nodes = np.take_along_axis(fine.reshape(_VECTOR_NODES, 256, -1).mean(axis=1), ranks, axis=0)
     mean = (law.rule.nodes * law.rule.weights).sum(0)
     deviation = np.sqrt(((law.rule.nodes - mean) ** 2 * law.rule.weights).sum(0))
-    nodes = mean + (nodes - nodes.mean(0)) * deviation / np.maximum(nodes.std(0), 1e-300)
+    nodes -= nodes.mean(0)
+    if law.size <= _VECTOR_NODES // 4:  # with room to spare, match the covariances too
+        wanted = np.cov(law.draw(rng, 2**19).T)
+        nodes = nodes @ np.linalg.pinv(_root(np.cov(nodes.T)), 1e-6) @ _root(wanted)
+    nodes = mean + nodes * deviation / np.maximum(nodes.std(0), 1e-300)
     return nodes, np.full(_VECTOR_NODES, 1 / _VECTOR_NODES)
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T

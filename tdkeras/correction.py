@@ -52,7 +52,7 @@ class Corrector:
     def _use_xla(self, jit: bool) -> None:
         self._jit = jit
         self._step = tf.function(self._one_interval, jit_compile=jit, autograph=False)
-        self._advance = tf.function(self._coarse_interval, autograph=False)
+        self._run = tf.function(self._to_horizon, autograph=False)
 
     def base(self, t: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The value that the corrections add to."""
@@ -80,19 +80,33 @@ class Corrector:
     def _sample(
         self, t: np.ndarray, x: np.ndarray, intervals: int, rng: np.random.Generator, both: bool
     ) -> Samples:
-        dtype = self.dynamics.dtype
-        zero = tf.zeros(self.rows, dtype)
-        running = tf.ones(self.rows, tf.bool)
-        fine = coarse = Tally(
-            tf.constant(x, dtype), zero + 1, zero, zero, running, zero, zero - np.inf, zero
+        first, states = (tf.constant(part, self.dynamics.dtype) for part in (t, x))
+        tables = self.dynamics.tables(rng)
+        fine, coarse = self._run(
+            first, states, np.array(intervals), new_seed(rng), tables, np.array(both)
         )
-        tables, first = self.dynamics.tables(rng), tf.constant(t, dtype)
-        for index in range(intervals):
-            marks = tf.constant((index + np.array([0.0, 0.5, 1.0])) / intervals, dtype)
-            fine, coarse = self._advance(
-                fine, coarse, first, marks, new_seed(rng), tables, np.array(both)
-            )
         return Samples(self._corrections(fine), self._corrections(coarse), fine.plain.numpy())
+
+    def _to_horizon(
+        self,
+        first: tf.Tensor,
+        x: tf.Tensor,
+        intervals: tf.Tensor,
+        seed: tf.Tensor,
+        tables: Tables,
+        both: tf.Tensor,
+    ) -> tuple[Tally, Tally]:
+        def advance(index: tf.Tensor, fine: Tally, coarse: Tally) -> tuple[tf.Tensor, Tally, Tally]:
+            marks = (tf.cast(index, x.dtype) + [0.0, 0.5, 1.0]) / tf.cast(intervals, x.dtype)
+            own_seed = seed + index * tf.constant([0, 1], tf.int64)
+            return index + 1, *self._coarse_interval(
+                fine, coarse, first, marks, own_seed, tables, both
+            )
+
+        zero = tf.zeros_like(first)
+        fresh = Tally(x, zero + 1, zero, zero, zero == 0, zero, zero - np.inf, zero)
+        start = tf.zeros_like(intervals), fresh, fresh
+        return tf.while_loop(lambda index, *_: index < intervals, advance, start)[1:]
 
     def _corrections(self, tally: Tally) -> np.ndarray:
         upper = tally.total
@@ -170,11 +184,14 @@ class Corrector:
         weight = arrived / (1 - 0.5 * h * f_u)
         total = tally.total + weight * (target - u)
         is_running, best_stop, plain = tally.is_running, tally.best_stop, tally.plain
+        until_stopped = tally.until_stopped
         if terms.obstacle:
             reward = terms.obstacle(t, x)
-            best_stop = tf.maximum(best_stop, tally.total + arrived * (reward - u))
+            if_stopped = tally.total + arrived * (reward - u)
+            best_stop = tf.maximum(best_stop, if_stopped)
             stops = is_running & self.model.should_stop(t, x)
             plain += tf.where(stops, arrived * reward, tf.zeros_like(u))
+            until_stopped = tf.where(stops, if_stopped, until_stopped)
             is_running &= ~stops
         next_x = dynamics.advance(t, x, h, draw, tables)
         source = weight * h * (f - f_u * u - tf.reduce_sum(f_z * z, 1))
@@ -182,5 +199,5 @@ class Corrector:
         weight *= tf.exp(tf.reduce_sum(tilt * (brownian - 0.5 * tilt), 1))
         source += tf.where(is_last, weight * terms.terminal(next_x), tf.zeros_like(u))
         plain += tf.where(is_running, source, tf.zeros_like(u))
-        until_stopped = tf.where(is_running, total, tally.until_stopped)
+        until_stopped = tf.where(is_running, total, until_stopped)
         return Tally(next_x, weight, h, total, is_running, until_stopped, best_stop, plain)

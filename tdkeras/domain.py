@@ -23,8 +23,8 @@ class Domain:
 
     horizon: float
     floor: np.ndarray  # [d]; positive where the coordinate is measured by its logarithm
-    box_middle: np.ndarray  # [bins, d]
-    box_radius: np.ndarray  # [bins, d]
+    low: np.ndarray  # [bins, d]
+    high: np.ndarray  # [bins, d]
     mean: np.ndarray  # [bins, d]
     deviation: np.ndarray  # [d]
     directions: np.ndarray  # [d, k]
@@ -50,17 +50,21 @@ class Domain:
         directions = _main_directions(sample / deviation)
         bins = []
         for mask, centre in zip(masks, mean, strict=True):
-            low, high = y[mask & fitted].min(0), y[mask & fitted].max(0)
-            middle, radius = (low + high) / 2, (high - low) / 2 + rounding
-            radius = radius * np.abs((y[mask] - middle) / radius).max()
+            # Each side has its own reach, as jumps often go one way.
+            sides = np.stack([centre - y[mask & fitted].min(0), y[mask & fitted].max(0) - centre])
+            sides = np.maximum(sides, 0.25 * deviation)
+            furthest = np.stack([centre - y[mask].min(0), y[mask].max(0) - centre])
+            sides *= _MARGIN * np.maximum((furthest / sides).max(axis=1, keepdims=True), 1)
             standard = (y[mask] - centre) / deviation
             along = standard @ directions
             off = np.linalg.norm(standard - along @ directions.T, axis=1)
             hollow = len(floor) - directions.shape[1] > _SHELL_DIMENSIONS
             shell = [0.5 * off.min() if hollow else 0.0, _MARGIN * off.max() + 0.01]
-            bins.append((middle, _MARGIN * radius, _MARGIN * np.abs(along).max(0) + 0.01, shell))
-        middle, radius, reach, shells = (np.stack(part) for part in zip(*bins, strict=True))
-        return cls(horizon, floor, middle, radius, mean, deviation, directions, reach, shells)
+            bins.append(
+                (centre - sides[0], centre + sides[1], _MARGIN * np.abs(along).max(0) + 0.01, shell)
+            )
+        low, high, reach, shells = (np.stack(part) for part in zip(*bins, strict=True))
+        return cls(horizon, floor, low, high, mean, deviation, directions, reach, shells)
 
     def contains(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """One flag a row; false for NaN."""
@@ -72,7 +76,7 @@ class Domain:
             return tf.gather(tf.constant(table, x.dtype), index)
 
         y = tf.where(self.floor > 0, tf.math.log(x), x)
-        in_box = tf.reduce_all(tf.abs(y - at_time(self.box_middle)) <= at_time(self.box_radius), 1)
+        in_box = tf.reduce_all((at_time(self.low) <= y) & (y <= at_time(self.high)), 1)
         standard = (y - at_time(self.mean)) / self.deviation
         directions = tf.constant(self.directions, x.dtype)
         along = tf.matmul(standard, directions)

@@ -5,11 +5,15 @@ from __future__ import annotations
 import contextlib
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+
+_PARTIAL = ".tdkeras-partial-"
+_ABANDONED_SECONDS = 24 * 3600  # what a killed process left is swept after this time
 
 
 def directory(name: str, path: PathLike) -> Path:
@@ -28,7 +32,11 @@ def directory(name: str, path: PathLike) -> Path:
 @contextlib.contextmanager
 def staging(parent: Path) -> Iterator[Path]:
     """A hidden directory on the same file system, from which finished work is renamed."""
-    folder = parent / f".tdkeras-partial-{uuid.uuid4().hex}"
+    for leftover in parent.glob(_PARTIAL + "[0-9a-f]" * 32):
+        with contextlib.suppress(OSError):
+            if time.time() - leftover.stat().st_mtime > _ABANDONED_SECONDS:
+                shutil.rmtree(leftover)
+    folder = parent / (_PARTIAL + uuid.uuid4().hex)
     folder.mkdir()
     try:
         yield folder

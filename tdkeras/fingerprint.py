@@ -11,6 +11,7 @@ from tdkeras.laws import Law
 from tdkeras.problem import PIDE
 
 _ROWS = 48
+_INTEGRATED_COMPONENTS = 16
 
 Fingerprint = dict[str, list[float]]
 
@@ -30,7 +31,7 @@ def fingerprint(problem: PIDE) -> Fingerprint:
     jumps: list[float] = []
     for term in terms.jumps:
         measure = term.measure
-        jumps += [term.total_rate, term.small_variance, measure.effect == "additive"]
+        jumps += [term.total_rate, term.small_variance, measure.rate, measure.effect == "additive"]
         jumps += _of_law(measure.law)
         if term.effect:
             sizes = tf.constant(0.1 * random.normal(size=(_ROWS, measure.law.size)))
@@ -63,11 +64,15 @@ def _by_row(values: Any) -> list[float]:
     if not len(values):
         return []
     rows = np.asarray(values, np.float64).reshape(len(values), -1)
-    rows = np.where(np.isfinite(rows), rows, 0.0)
+    rows = np.where(np.abs(rows) < 1e30, rows, 0.0)
     return (rows @ (1.5 + np.sin(np.arange(rows.shape[1])))).tolist()
 
 
 def _of_law(law: Law) -> list[float]:
     draws = np.asarray(law.distribution.sample(64, seed=tf.constant([0, 0])), np.float64)
     flat = draws.reshape(64, -1)
-    return _by_row(np.stack([flat.mean(0), flat.std(0), np.abs(flat).max(0)]))
+    summary = [flat.mean(0), flat.std(0), np.abs(flat).max(0)]
+    if law.size <= _INTEGRATED_COMPONENTS:  # a few draws can miss a change in a small probability
+        nodes, weights, _ = law.rule
+        summary += [(weights * np.arcsinh(nodes) ** power).sum(0) for power in (1, 2, 4)]
+    return _by_row(np.stack(summary))

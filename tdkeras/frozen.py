@@ -34,7 +34,12 @@ class NotFreezableError(ValueError):
 def freeze(function: Callable[..., tf.Tensor], specs: Sequence[tf.TensorSpec]) -> dict[str, Any]:
     """The function as JSON, with today's values of the tensors and variables that it reads."""
     traced = tf.function(lambda *inputs: function(*inputs), autograph=False)
-    concrete = traced.get_concrete_function(*specs)
+    try:
+        concrete = traced.get_concrete_function(*specs)
+    except (TypeError, ValueError) as error:
+        raise NotFreezableError(
+            "it needs a fixed batch size (use tf.shape(x)[0], not x.shape[0])"
+        ) from error
     graph = concrete.graph.as_graph_def()
     variables = {id(variable.handle): variable for variable in concrete.variables}
     captured = {

@@ -13,8 +13,12 @@ import numpy as np
 import tensorflow as tf
 from scipy import special, stats
 
-from tdkeras import compensator
-from tdkeras.problem import PIDE, JumpTerm
+from tdkeras.problem import JumpTerm
+
+# Rows of a balanced table are drawn without replacement, so a run of them has too little variance,
+# by its share of the table. No run is longer than this share.
+LONGEST_RUN = 2e-3
+_MAX_RUNS = 32
 
 
 class Table(NamedTuple):
@@ -48,6 +52,8 @@ def poisson_counts(mean: tf.Tensor, uniform: tf.Tensor, limit: int) -> tf.Tensor
 class Jumps(abc.ABC):
     """The compensated jumps of one Lévy measure, with the diffusion for its small ones."""
 
+    compensates_in_drift = False
+
     def __init__(self, term: JumpTerm, dim: int, dtype: tf.DType, most: int) -> None:
         self.measure = term.measure
         self.rate = term.total_rate
@@ -57,7 +63,7 @@ class Jumps(abc.ABC):
         self.small_volatility = term.small_variance**0.5
         self.small_size = (dim if self.measure.per_coordinate else 1) if term.small_variance else 0
         is_wide = self.measure.per_coordinate or self.measure.law.size > 1
-        self.table_size = max(2**13 if is_wide and dim > 8 else 2**15, 8 * most)
+        self.table_size = max(2**13 if is_wide and dim > 8 else 2**15, 4 * most)
 
     def table(self, rng: np.random.Generator) -> Table:
         sizes = self.measure.law.balanced_draws(rng, self.table_size)
@@ -115,20 +121,28 @@ class Jumps(abc.ABC):
     ) -> tf.Tensor:
         """A displacement of mean zero that is close to that of the window's jumps."""
 
-    # Whether `apply` leaves the compensator for the drift to subtract.
-    compensates_in_drift = False
+    def compensate(self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
+        """The state after whatever part of the compensator `apply` and the drift leave out."""
+        return x
 
 
 class CommutingJumps(Jumps):
     """Additive or exponential jumps. Any number of them costs two look-ups in running sums."""
+
+    @property
+    def _runs(self) -> int:
+        """Hundreds of jumps in an interval are read as several runs, from scattered rows."""
+        return int(np.clip(self.most // (LONGEST_RUN * self.table_size), 1, _MAX_RUNS))
 
     def _tabulate(
         self, sizes: np.ndarray, coordinates: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         if self.measure.per_coordinate:
             sizes = sizes * (coordinates[:, None] == np.arange(self.dim))
-        mean = sizes.mean(axis=0)  # centred sums stay small enough for float32
+        mean = sizes[: self.table_size].mean(axis=0)  # centred sums stay small in float32
         centred = sizes - mean
+        if self._runs > 1:  # the table's own error of the mean would add up over so many jumps
+            mean = self.measure.law.mean() * self.measure.rate / self.rate + np.zeros_like(mean)
         return np.cumsum(centred, axis=0) - centred, mean
 
     @property
@@ -139,16 +153,20 @@ class CommutingJumps(Jumps):
     def _mean_rate(self) -> tf.Tensor:
         return tf.constant(self.measure.rate * self.measure.mean_effect, self.dtype)
 
-    def _total(self, table: Table, window: Window) -> tf.Tensor:
-        end = tf.gather(table.rows, window.first + window.count)
-        centred = end - tf.gather(table.rows, window.first)
-        return centred + tf.cast(window.count, self.dtype)[:, None] * table.mean
+    def _total(self, table: Table, window: Window, runs: int | None = None) -> tf.Tensor:
+        total = tf.cast(window.count, self.dtype)[:, None] * table.mean
+        runs = runs or self._runs
+        for run in range(runs):
+            first = window.first if run == 0 else window.first * (1 + 58 * run) % self.table_size
+            count = (window.count + runs - 1 - run) // runs
+            total += tf.gather(table.rows, first + count) - tf.gather(table.rows, first)
+        return total
 
     def _effect(self, x: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
         return z + tf.zeros_like(x) if self._is_additive else x * (tf.exp(z) - 1)
 
     def single(self, t: tf.Tensor, x: tf.Tensor, table: Table, row: tf.Tensor) -> tf.Tensor:
-        return self._effect(x, self._total(table, Window(row, tf.ones_like(row))))
+        return self._effect(x, self._total(table, Window(row, tf.ones_like(row)), runs=1))
 
     def compensator(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return self._mean_rate * (tf.ones_like(x) if self._is_additive else x)
@@ -176,84 +194,3 @@ class CommutingJumps(Jumps):
         self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, window: Window
     ) -> tf.Tensor:
         return self._effect(x, self._total(table, window) - h[:, None] * self._mean_rate)
-
-
-class CallableJumps(Jumps):
-    """Jumps with the user's own G, applied in turn and compensated by quadrature."""
-
-    compensates_in_drift = True
-
-    def __init__(self, term: JumpTerm, dim: int, dtype: tf.DType, most: int) -> None:
-        super().__init__(term, dim, dtype, most)
-        assert term.effect is not None
-        self._function = term.effect
-        nodes, weights = compensator.short_rule(self.measure.law)
-        self._nodes = tf.constant(nodes, dtype)
-        self._masses = tf.constant(self.measure.rate * weights, dtype)
-
-    def _tabulate(
-        self, sizes: np.ndarray, coordinates: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return sizes, np.zeros(1)
-
-    def single(self, t: tf.Tensor, x: tf.Tensor, table: Table, row: tf.Tensor) -> tf.Tensor:
-        move = self._function(t, x, tf.gather(table.rows, row))
-        if self.measure.per_coordinate:
-            move *= tf.one_hot(tf.gather(table.coordinates, row), self.dim, dtype=self.dtype)
-        return move
-
-    def compensator(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        count = self._masses.shape[0]
-        z = tf.tile(self._nodes[:, None], [1, tf.shape(x)[0], 1])
-        z = tf.reshape(z, [-1, self._nodes.shape[1]])
-        moves = self._function(tf.tile(t, [count]), tf.tile(x, [count, 1]), z)
-        return tf.reduce_sum(
-            tf.reshape(moves, [count, -1, self.dim]) * self._masses[:, None, None], 0
-        )
-
-    def small_scale(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        z = tf.fill([tf.shape(x)[0], 1], tf.constant(0.1 * self.small_volatility, self.dtype))
-        return (self._function(t, x, z) - self._function(t, x, -z)) / 0.2
-
-    def apply(
-        self,
-        t: tf.Tensor,
-        x: tf.Tensor,
-        h: tf.Tensor,
-        table: Table,
-        window: Window,
-        small: tf.Tensor | None,
-    ) -> tf.Tensor:
-        if small is not None:
-            x += self.small_scale(t, x) * small
-        return x + self._sum_moves(t, x, table, window, compose=True)
-
-    def martingale(
-        self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, window: Window
-    ) -> tf.Tensor:
-        total = self._sum_moves(t, x, table, window, compose=False)
-        return total - h[:, None] * self.compensator(t, x)
-
-    def _sum_moves(
-        self, t: tf.Tensor, x: tf.Tensor, table: Table, window: Window, compose: bool
-    ) -> tf.Tensor:
-        def add_jump(index: tf.Tensor, total: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            move = self.single(t, x + total if compose else x, table, window.first + index)
-            total = tf.where((index < window.count)[:, None], total + move, total)
-            return index + 1, tf.ensure_shape(total, x.shape)
-
-        # A fixed trip count, so that a GPU need not report back to the host.
-        return tf.while_loop(
-            lambda index, _: index < self.most,
-            add_jump,
-            (tf.constant(0), tf.zeros_like(x)),
-            maximum_iterations=self.most,
-        )[1]
-
-
-def build_jumps(problem: PIDE, dtype: tf.DType, most: list[int]) -> list[Jumps]:
-    """One process for each measure, with room for `most` jumps in an interval."""
-    return [
-        (CommutingJumps if term.effect is None else CallableJumps)(term, problem.dim, dtype, limit)
-        for term, limit in zip(problem.terms.jumps, most, strict=True)
-    ]

@@ -133,13 +133,21 @@ def _componentwise(distribution: Any) -> Any:
         return _componentwise(distribution.distribution)
     if isinstance(distribution, tfd.MultivariateNormalLinearOperator):
         return tfd.Normal(distribution.mean(), distribution.stddev())
-    if isinstance(distribution, tfd.Sample) and distribution.distribution.event_shape.rank == 0:
-        return tfd.BatchBroadcast(distribution.distribution, to_shape=distribution.event_shape)
     return distribution
+
+
+def _copies(distribution: Any) -> int:
+    """How many independent copies of a scalar law a `Sample` holds; zero for any other law."""
+    is_sample = (
+        isinstance(distribution, tfd.Sample) and distribution.distribution.event_shape.rank == 0
+    )
+    return distribution.event_shape.num_elements() if is_sample else 0
 
 
 def _expectation(distribution: Any, exponential: bool) -> np.ndarray:
     law = _componentwise(distribution)
+    if copies := _copies(law):
+        return np.tile(_expectation(law.distribution, exponential), copies)
     if parts := _mixture_parts(law):
         terms = [p * np.where(p > 0, _expectation(part, exponential), 0.0) for part, p in parts]
         return np.sum(terms, axis=0)
@@ -172,6 +180,9 @@ def _integrate(rule: Rule, exponential: bool) -> np.ndarray:
 
 def _marginal_rule(distribution: Any) -> Rule:
     law = _componentwise(distribution)
+    if copies := _copies(law):
+        nodes, weights, from_draws = _marginal_rule(law.distribution)
+        return Rule(np.tile(nodes, copies), np.tile(weights, copies), from_draws)
     if parts := _mixture_parts(law):
         rules = [(_marginal_rule(part), probability) for part, probability in parts]
         return Rule(
@@ -203,6 +214,12 @@ def _atom_rule(law: Any, draws: np.ndarray) -> Rule | None:
         return None
     if isinstance(law, tfd.Poisson | tfd.Geometric | tfd.NegativeBinomial):
         atoms = np.arange(8 * atoms[-1] + 8)  # counts go on beyond the largest that was drawn
+    elif isinstance(law, tfd.Bernoulli):
+        atoms = np.arange(2.0)
+    elif isinstance(law, tfd.Categorical):
+        atoms = np.arange(float(law.probs_parameter().shape[-1]))
+    elif isinstance(law, tfd.Binomial):
+        atoms = np.arange(_flat(law.total_count).max() + 1)
     weights = np.asarray(law.prob(tf.cast(atoms[:, None], law.dtype)), np.float64)
     weights = weights.reshape(len(atoms), -1)
     return Rule(np.broadcast_to(atoms[:, None], weights.shape), weights)

@@ -103,6 +103,7 @@ class ValueNetwork(SolutionModel):
 
     def _construct(self, fields: dict[str, Any]) -> None:
         self.terminal = fields["terminal"] and frozen.thaw(fields["terminal"])
+        self._input_terminal = self.terminal if fields["terminal_is_input"] else None
         self.obstacle = fields["obstacle"] and frozen.thaw(fields["obstacle"])
         self.features = Features.from_json(fields["features"])
         self.value_mean, self.value_scale = fields["value_mean"], fields["value_scale"]
@@ -128,7 +129,7 @@ class ValueNetwork(SolutionModel):
             level = _affine(layer, inputs)
             return level * tf.sigmoid(by * level)
 
-        hidden = bend(self.entry, self.features(t, x, self.terminal))
+        hidden = bend(self.entry, self.features(t, x, self._input_terminal))
         for inner, outer in zip(self.inner, self.outer, strict=True):
             hidden += _affine(outer, bend(inner, hidden))
         value = self.value_mean + self.value_scale * _affine(self.value_head, hidden)[:, 0]
@@ -136,17 +137,22 @@ class ValueNetwork(SolutionModel):
         return value, self.nonlocal_scale * _affine(self.nonlocal_head, branch)[:, 0]
 
     def _constrain(self, t: tf.Tensor, x: tf.Tensor, continuation: tf.Tensor) -> tf.Tensor:
-        u = continuation
-        if self.terminal:
-            u = tf.where(t >= self.horizon, self.terminal(x), u)
+        u = self._exact_at_horizon(t, x, continuation)
         return tf.maximum(u, self.obstacle(t, x)) if self.obstacle else u
+
+    def _exact_at_horizon(self, t: tf.Tensor, x: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
+        if not self.terminal:
+            return value
+        at_horizon = t >= self.horizon
+        if not self._input_terminal:  # its slope may be NaN at earlier points
+            x = tf.where(at_horizon[:, None], x, tf.stop_gradient(x))
+        return tf.where(at_horizon, self.terminal(x), value)
 
     def should_stop(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         if not self.obstacle:
             return super().should_stop(t, x)
-        reward, continuation = self.obstacle(t, x), self.continuation(t, x)
-        if self.terminal:
-            continuation = tf.where(t >= self.horizon, self.terminal(x), continuation)
+        reward = self.obstacle(t, x)
+        continuation = self._exact_at_horizon(t, x, self.continuation(t, x))
         # Far out of the money both values are zero, and rounding must not decide.
         return (reward >= continuation) & ((reward > 0) | (not self._never_stops_for_nothing))
 

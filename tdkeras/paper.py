@@ -87,7 +87,7 @@ class PaperMethod(Method):
         self.pilot = run_pilot(self.dynamics, rng)
         spec = {
             "domain": self.pilot.domain.to_json(),
-            "width": recipe.width or (25 if problem.dim == 1 else problem.dim + 10),
+            "width": recipe.width_for(problem.dim),
             "blocks": recipe.blocks,
         }
         self.model = PaperNetwork(json.dumps(spec), dtype=recipe.dtype, name="paper_network")

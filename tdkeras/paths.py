@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.callable_jumps import CallableJumps
 from tdkeras.diffusion import Diffusion
-from tdkeras.jumps import Table, Window, build_jumps, count_limit, poisson_counts
+from tdkeras.jumps import CommutingJumps, Jumps, Table, Window, count_limit, poisson_counts
 from tdkeras.problem import PIDE
 
 Tables = Sequence[Table]
@@ -71,7 +72,12 @@ class Dynamics:
         ]
         longest = problem.horizon * min(1.0, 1.5 * _GRADING / intervals)
         limits = [count_limit(rate * longest) for rate in self.training_rates]
-        self.jumps = build_jumps(problem, dtype, limits)
+        self.jumps: list[Jumps] = [
+            CallableJumps(term, problem.start, dtype, most, longest)
+            if term.effect
+            else CommutingJumps(term, problem.dim, dtype, most)
+            for term, most in zip(problem.terms.jumps, limits, strict=True)
+        ]
         self.rates = [process.rate for process in self.jumps]
         self._blocks = [self.diffusion.size] + [process.small_size for process in self.jumps]
         self.brownian_size = sum(self._blocks)
@@ -126,7 +132,9 @@ class Dynamics:
         def jump(time: tf.Tensor, state: tf.Tensor, order: int) -> tf.Tensor:
             for process, table, window, small in parts[::order]:
                 increment = small * tf.sqrt(h)[:, None] if process.small_size else None
+                state = process.compensate(time, state, h) if order == 1 else state
                 state = process.apply(time, state, h, table, window, increment)
+                state = state if order == 1 else process.compensate(time, state, h)
             return state
 
         if parts:

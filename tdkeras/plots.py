@@ -63,7 +63,8 @@ def value_slice(solution: Solution, t: float | None = None, ax: Axes | None = No
             direction = solution.gradient(t, anchor)[0] * cloud.var(axis=0)
             direction = direction if direction.any() else np.ones(problem.dim)
             direction = direction / np.linalg.norm(direction)
-        position = np.linspace(*np.quantile((cloud - anchor) @ direction, [0.005, 0.995]), 200)
+        low, high = np.quantile((cloud - anchor) @ direction, [0.005, 0.995])
+        position = np.linspace(low, high, 200)
         x = anchor + position[:, None] * direction
         ax.plot(position, solution.value(t, x), color="C0", linewidth=2, label="tdkeras")
     if problem.exact:

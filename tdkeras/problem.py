@@ -196,7 +196,7 @@ def _correlation_factor(correlation: Any, dim: int) -> np.ndarray:
             "Check that its entries lie in [-1, 1] and agree with each other."
         )
     # Singular but valid, as with a correlation of one: QR gives the triangular factor.
-    upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r")
+    upper: Any = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r")
     return upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0)
 
 

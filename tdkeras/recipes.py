@@ -88,6 +88,10 @@ class PaperRecipe:
                 f"{self.intervals}."
             )
 
+    def width_for(self, dim: int) -> int:
+        """The width of the network on a problem of this dimension."""
+        return self.width or (25 if dim == 1 else dim + 10)
+
 
 def _check_fields(recipe: Recipe | PaperRecipe, automatic: str) -> None:
     """Checks every field and stores it as a plain Python value."""

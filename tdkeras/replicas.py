@@ -43,7 +43,9 @@ class Replicas:
                 tf.identity, make(context.replica_id_in_sync_group)
             )
         )
-        return values if self.count > 1 else self.first(values)
+        # With one local replica a step returns plain tensors, and a loop needs the same going in.
+        local = self.strategy.experimental_local_results(values)
+        return values if len(local) > 1 else local[0]
 
     def first(self, values: Any) -> Any:
         """The copy on this process's first replica."""
@@ -51,7 +53,15 @@ class Replicas:
 
     def gather(self, values: Any) -> Any:
         """The rows of all replicas, in their order."""
-        return values if self.count == 1 else self.strategy.gather(values, axis=0)
+        if self.count == 1:
+            return values
+
+        def gathered(rows: Any) -> tf.Tensor:
+            # Collective operations take no booleans; float64 holds every type used here exactly.
+            wide = self.strategy.run(lambda part: tf.cast(part, tf.float64), (rows,))
+            return tf.cast(self.strategy.gather(wide, axis=0), self.first(rows).dtype)
+
+        return tf.nest.map_structure(gathered, values)
 
     def to_host(self, state: State) -> list[np.ndarray]:
         whole = self.first(state)._replace(paths=self.gather(state.paths))

@@ -26,8 +26,7 @@ class Report:
         variance_reduction: the variance of a plain simulated payoff over that of this estimate.
         field_error: the network's relative L2 error over (t, X_t); `None` if not asked for.
         field_noise: the smallest `field_error` that stands out from its own sampling noise.
-        bounds: with an obstacle, the 95% lower bound from the learned stopping rule and upper
-            bound from the learned martingale; the same as `interval`. Otherwise `None`.
+        has_obstacle: whether `interval` runs between the two `bounds`.
         linearised: whether the driver is not affine in u and z, so that the interval rests on
             its linearisation around the network.
         paths: how many were simulated.
@@ -45,7 +44,7 @@ class Report:
     variance_reduction: float
     field_error: float | None
     field_noise: float | None
-    bounds: tuple[float, float] | None
+    has_obstacle: bool
     linearised: bool
     paths: int
     intervals: int
@@ -55,6 +54,11 @@ class Report:
     def gap(self) -> float:
         """`network_value` − `value`."""
         return self.network_value - self.value
+
+    @property
+    def bounds(self) -> tuple[float, float] | None:
+        """With an obstacle: the lower bound from the learned stopping rule, and the dual bound."""
+        return self.interval if self.has_obstacle else None
 
     @property
     def verdict(self) -> str:

@@ -13,6 +13,7 @@ from tdkeras import checks, files
 from tdkeras.callbacks import Callback
 from tdkeras.checkpoints import Checkpoints
 from tdkeras.fingerprint import fingerprint
+from tdkeras.limits import check_size
 from tdkeras.method import Method
 from tdkeras.paper import PaperMethod
 from tdkeras.problem import PIDE
@@ -21,10 +22,6 @@ from tdkeras.replicas import Replicas
 from tdkeras.solution import Solution
 from tdkeras.staggered import StaggeredMethod
 from tdkeras.training import Trainer
-
-# Numbers in one batch of states, diffusion matrices or hidden units; and weights in the network.
-MAX_BATCH_NUMBERS = 2**25
-MAX_WEIGHTS = 2**28
 
 
 def solve(
@@ -57,7 +54,7 @@ def solve(
     seed = checks.integer("seed", seed, low=0)
     progress = None if progress is None else checks.boolean("progress", progress)
     replicas = Replicas(strategy, recipe.paths)
-    _check_size(problem, recipe, replicas.rows)
+    check_size(problem, recipe, replicas.rows)
     settings = {"recipe": type(recipe).__name__, **dataclasses.asdict(recipe), "seed": seed}
     identity = fingerprint(problem)
     checkpoints = None
@@ -93,26 +90,6 @@ def _check_arguments(problem: Any, recipe: Any, callbacks: Any) -> None:
         raise TypeError(
             "`callbacks` must be a list of functions that take a tdkeras.Progress, "
             f"got {checks.describe(callbacks)}."
-        )
-
-
-def _check_size(problem: PIDE, recipe: Recipe | PaperRecipe, rows: int) -> None:
-    volatility = problem.terms.volatility
-    width = recipe.width or problem.dim + 10
-    per_path = max(
-        np.prod(volatility.row_shape) if volatility else problem.dim, width * recipe.blocks
-    )
-    numbers = int(rows * recipe.td_steps * per_path)
-    if numbers > MAX_BATCH_NUMBERS:
-        raise ValueError(
-            f"One batch would hold {numbers:,} numbers, over the limit of {MAX_BATCH_NUMBERS:,}, "
-            "and would not fit in memory. Lower `paths`, `td_steps` or `width`, or give a matrix "
-            "`diffusion` as a diagonal with a `correlation`."
-        )
-    if (weights := 2 * width * (problem.dim + width * recipe.blocks)) > MAX_WEIGHTS:
-        raise ValueError(
-            f"The network would have {weights:,} weights, over the limit of {MAX_WEIGHTS:,}. "
-            "Lower `width` or `blocks`."
         )
 
 

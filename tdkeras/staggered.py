@@ -10,13 +10,15 @@ import tensorflow as tf
 
 from tdkeras import targets
 from tdkeras import walkers as walk
-from tdkeras.calibration import build_network, smoothness_of
+from tdkeras.calibration import build_network
 from tdkeras.method import Method
 from tdkeras.optimizers import Soap
 from tdkeras.paths import Dynamics, Noise, Tables
-from tdkeras.pilot import choose_intervals, run_pilot
+from tdkeras.pilot import run_pilot
 from tdkeras.problem import PIDE
 from tdkeras.recipes import Recipe
+from tdkeras.smoothness import smoothness_of
+from tdkeras.stiffness import choose_intervals
 
 _WARM_UP_STEPS = 50
 _GRADIENT_WEIGHT, _NONLOCAL_WEIGHT = 0.05, 0.1
@@ -49,7 +51,7 @@ class StaggeredMethod(Method):
         intervals = recipe.intervals or choose_intervals(problem)
         self.dynamics = Dynamics(problem, tf.as_dtype(recipe.dtype), intervals)
         self.pilot = run_pilot(self.dynamics, rng)
-        self.smoothness = smoothness_of(self.dynamics, self.pilot)
+        self.smoothness = smoothness_of(problem, self.pilot)
         self.network = build_network(self.dynamics, recipe, self.pilot, self.smoothness, rng)
         self.model = self.network
 
@@ -126,7 +128,8 @@ class StaggeredMethod(Method):
     def _lesson(self, visits: walk.Visits, noise: Noise, tables: Tables) -> Lesson:
         dynamics, field = self.dynamics, self.network.continuation
         interval, x, follows = visits
-        can_stop = dynamics.problem.terms.obstacle is not None
+        # Where an obstacle ends abruptly, the shortfall under it is no gain in time.
+        can_stop = self.smoothness.obstacle_in_time
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(x)
             here, target = targets.td_target(dynamics, field, interval, x, noise, tables, can_stop)

@@ -70,10 +70,9 @@ class TrainingStep:
 
     def _use_xla(self, jit_compile: bool) -> None:
         self._jit_compile = jit_compile
-        self._compiled_gradients, self._compiled_update = (
-            tf.function(part, jit_compile=True, autograph=False) if jit_compile else part
-            for part in (self.gradients, self._update)
-        )
+        compiled = tf.function(jit_compile=True, autograph=False)
+        self._compiled_gradients: Any = compiled(self.gradients) if jit_compile else self.gradients
+        self._compiled_update: Any = compiled(self._update) if jit_compile else self._update
         self._repeat = tf.function(self._loop, autograph=False)
 
     def _loop(self, state: State, supplies: Supplies, count: tf.Tensor) -> tuple[State, tf.Tensor]:

@@ -13,10 +13,10 @@ from scipy import stats
 from tdkeras.correction import Corrector, Samples
 from tdkeras.network import SolutionModel
 from tdkeras.paths import Dynamics
-from tdkeras.pilot import choose_intervals
 from tdkeras.problem import PIDE
 from tdkeras.report import Report
 from tdkeras.simulation import path_points
+from tdkeras.stiffness import choose_intervals
 
 # Paths of a batch share a table of jump sizes, so the batches are the independent samples.
 _MIN_BATCHES = 16
@@ -128,19 +128,18 @@ class Verifier:
             current.add(corrector.sample(times, states, current.intervals, rng))
             if current.batches >= _MIN_BATCHES:
                 best = min(best, current, key=self._half_width)
-        interval = best.interval(self._rounding)
         return Report(
             t=t,
             x=tuple(map(float, x)),
             value=best.value,
-            interval=interval,
+            interval=best.interval(self._rounding),
             sampling_error=best.sampling_error,
             step_bias=best.step_bias,
             network_value=float(self._served(times[:1], states[:1])[0]),
             variance_reduction=best.variance_reduction,
             field_error=field_error,
             field_noise=field_noise,
-            bounds=interval if self.problem.terms.obstacle else None,
+            has_obstacle=self.problem.terms.obstacle is not None,
             linearised=not _driver_is_affine(self.problem, x, best.value),
             paths=best.batches * rows,
             intervals=2 * best.intervals,

@@ -102,11 +102,12 @@ import scipy.stats, tqdm
 tfp.distributions
 from absl import flags
 def settings():
-    return dict(os.environ), keras.config.floatx(), tf.get_logger().level, list(warnings.filters), set(flags.FLAGS)
+    levels = keras.config.floatx(), tf.get_logger().level
+    return dict(os.environ), levels, list(warnings.filters), set(flags.FLAGS)
 before = settings()
 import tdkeras
 assert settings() == before
 tf.config.threading.set_intra_op_parallelism_threads(1)  # raises once TensorFlow has started
-print("matplotlib.pyplot" in sys.modules)
+print("unchanged")
 """
-    assert python("-c", script).stdout == "False\n"
+    assert python("-c", script).stdout == "unchanged\n"

@@ -120,6 +120,9 @@ def test_ctrl_c_leaves_a_checkpoint_and_a_damaged_one_falls_back(recipe, tmp_pat
 
 def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
     td.solve(pide(diffusion=0.2), small_recipe(), checkpoint_dir=tmp_path)
+    (tmp_path / "checkpoint-100.npz").write_text("someone else's")
+    td.solve(pide(diffusion=0.2), small_recipe(), checkpoint_dir=tmp_path)
+    assert (tmp_path / "checkpoint-100.npz").exists()
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     with pytest.raises(
         ValueError, match="`diffusion` differs; `width` was 16 and is 8; `seed` was 0"

@@ -45,6 +45,8 @@ BELLS = tfd.MixtureSameFamily(tfd.Categorical(probs=[0.3, 0.7]), tfd.Normal([-0.
             [0, 0.1],
             np.exp([0.005, 0.225]),
         ),
+        (tfd.Sample(KOU, 100), [0.2 / 25 - 0.08] * 100, [0.2 * 25 / 24 + 0.8 * 10 / 11] * 100),
+        (tfd.Bernoulli(probs=5e-5), 5e-5, 1 + 5e-5 * (np.e - 1)),
         (tfd.Sample(tfd.Laplace(0.0, 0.5), 3), [0] * 3, [4 / 3] * 3),
     ],
 )
@@ -78,6 +80,13 @@ def test_short_rule_integrates_smooth_and_kinked_effects(mean, std, kink):
     assert weights @ np.maximum(nodes[:, 0] - mean - kink * std, 0) == pytest.approx(
         call, abs=4e-3 * std
     )
+
+
+def test_short_rule_keeps_the_covariance_of_a_vector_law():
+    nodes, weights = short_rule(
+        Law("sizes", tfd.MultivariateNormalTriL([0.0, 0.0], [[1, 0], [0.6, 0.8]]))
+    )
+    np.testing.assert_allclose(nodes.T * weights @ nodes, [[1, 0.6], [0.6, 1]], atol=5e-3)
 
 
 def _tempered(w, y):

@@ -175,3 +175,15 @@ def test_jumps_that_do_not_commute_with_the_drift_add_no_first_order_error(rng):
     assert_mean(
         final_states(problem, rng, 100_000, intervals=4) ** 2, exact, slack=0.25**2 * exact / 2
     )
+
+
+def test_a_basket_keeps_its_variance_with_hundreds_of_jumps_an_interval(rng):
+    jumps = td.CompoundPoisson(100, tfd.Normal(0.0, 0.02), per_coordinate=True)
+    states = simulate(pide(start=np.zeros(100), jumps=jumps), 2000, 24, rng)[1]
+    squares = np.diff(states.sum(axis=2), axis=0) ** 2
+    assert_mean(squares.mean(axis=1), 100 * 100 * 0.02**2 / 24)
+
+
+def test_a_callable_effect_at_a_high_rate_is_compensated(rng):
+    jumps = td.CompoundPoisson(100, tfd.Normal(-0.08, 0.01), lambda t, x, z: x * (tf.exp(z) - 1))
+    assert_mean(final_states(pide(jumps=jumps), rng, intervals=24), 1.0)

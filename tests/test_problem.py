@@ -105,3 +105,23 @@ def test_any_correlation_is_factored_even_if_singular(dim, rank, seed):
 def test_the_fingerprint_tells_which_part_changed(changes, parts):
     stored = fingerprint(td.catalogue.merton_call())
     assert differing_parts(stored, fingerprint(td.catalogue.merton_call(**changes))) == parts
+
+
+def test_the_fingerprint_sees_clocks_and_small_probabilities():
+    def of(rate=2, crash=0.001, **options):
+        sizes = tfd.FiniteDiscrete([-0.5, 0.1], probs=[crash, 1 - crash])
+        return fingerprint(pide(**TWO, jumps=td.CompoundPoisson(rate, sizes, **options)))
+
+    assert differing_parts(of(), of(crash=0.002)) == ["jumps"]
+    assert differing_parts(of(), of(rate=1, per_coordinate=True)) == ["jumps"]
+
+
+def test_valid_functions_are_not_refused_for_the_probes_sake():
+    matrix = tf.eye(20)
+    problem = pide(
+        start=np.zeros(20),
+        diffusion=lambda t, x: matrix,
+        driver=lambda t, x, u, z: tf.math.log(1 - u),
+        terminal=lambda x: tf.math.log(tf.norm(x, axis=1)),
+    )
+    assert problem.terms.volatility(tf.zeros(3), tf.zeros([3, 20])).shape == (3, 20, 20)

@@ -61,7 +61,8 @@ def test_it_loads_where_tdkeras_is_never_imported(basket, version):
     script = f"""
 import sys, tensorflow as tf
 model = tf.saved_model.load({str(version)!r})
-print(model.signatures["value"](t=tf.zeros(1), x=tf.constant([{basket.start.tolist()}]))["u"].numpy()[0])
+x = tf.constant([{basket.start.tolist()}])
+print(model.signatures["value"](t=tf.zeros(1), x=x)["u"].numpy()[0])
 assert "tdkeras" not in sys.modules
 """
     assert float(python("-c", script).stdout) == pytest.approx(basket.y0, rel=1e-5)

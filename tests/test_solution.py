@@ -44,7 +44,7 @@ def test_the_domain_holds_fresh_paths_and_nothing_far(name, rng):
     t, x = path_points(problem, 4000, rng)
     assert solution.in_domain(t, x).mean() >= 0.99
     assert solution.in_domain(0, problem.start).all()
-    assert not solution.in_domain(t, x + 30 * x.std(axis=0)).any()
+    assert not solution.in_domain(t, x + 5 * np.ptp(x, axis=0)).any()
     assert not solution.in_domain([-0.1, 9, np.nan], x[:3]).any()
     assert not solution.in_domain(0, problem.start * np.nan).any()
 

@@ -10,6 +10,7 @@ import tdkeras as td
 from experiments import american_reference
 from tdkeras.accuracy import field_error, relative_l2
 from tdkeras.simulation import path_points
+from tdkeras.solver import build_method
 from tests.helpers import pide, small_recipe, tfd
 
 
@@ -49,7 +50,7 @@ def test_units_do_not_matter():
 
 def test_a_constant_terminal_without_noise():
     solution = td.solve(
-        pide(start=[0, 3], terminal=2, driver=lambda t, x, u, z: -0.5 * u), small_recipe(steps=600)
+        pide(start=[0, 3], terminal=2, driver=lambda t, x, u, z: -0.5 * u), td.Recipe.quick()
     )
     assert solution.y0 == pytest.approx(2 * np.exp(-0.5), rel=5e-3)
     assert solution.nonlocal_term(0.5, [[0, 3]]) == [0]
@@ -60,6 +61,7 @@ def test_a_jump_in_g_does_not_mislead_the_gradient_target():
     solution = td.solve(problem, small_recipe(steps=800))
     assert solution.y0 == pytest.approx(0.617911, rel=0.02)
     assert solution.gradient(0, [[0.3]])[0, 0] == pytest.approx(0.381388, rel=0.05)
+    assert solution.value(1, [[-0.01], [0.01]]).tolist() == [0, 1]
 
 
 def test_an_american_basket_agrees_with_its_reduction_to_one_asset(rng, anywhere):
@@ -73,7 +75,8 @@ def test_an_american_basket_agrees_with_its_reduction_to_one_asset(rng, anywhere
     assert reference * 0.98 < low < reference < high < reference * 1.02
     t, x = path_points(problem, 2000, rng)
     assert (
-        solution.value(t, x) >= problem.terms.obstacle(tf.constant(t), tf.constant(x)) - 1e-4
+        solution.value(t, x)
+        >= problem.terms.obstacle(tf.constant(t), tf.constant(x)).numpy() - 1e-4
     ).all()
     assert solution.should_exercise(0.5, np.outer([55, 100, 170], np.ones(20))).tolist() == [
         True,
@@ -176,3 +179,20 @@ def test_an_operation_that_xla_lacks_falls_back_to_a_plain_graph():
 def test_bad_arguments_are_refused_before_training(run, message):
     with pytest.raises((ValueError, TypeError), match=message):
         run()
+
+
+def test_exercise_between_dates_is_credited_only_under_an_obstacle_continuous_in_time():
+    def is_credited(obstacle):
+        return build_method(
+            pide(diffusion=0.2, obstacle=obstacle), small_recipe(), 0
+        ).smoothness.obstacle_in_time
+
+    assert is_credited(lambda t, x: tf.nn.relu(1 - x[:, 0]) * tf.exp(-t))
+    assert not is_credited(lambda t, x: tf.nn.relu(1 - x[:, 0]) * tf.cast(t < 0.5, t.dtype))
+
+
+def test_the_scale_of_u_comes_from_the_driver_and_the_obstacle_too():
+    bond = pide(terminal=1, driver=lambda t, x, u, z: -u)
+    bonus = pide(start=[100], diffusion=20, terminal=100, obstacle=lambda t, x: x[:, 0])
+    scales = [td.solve(p, small_recipe(steps=1)).model.value_scale for p in (bond, bonus)]
+    np.testing.assert_allclose(scales, [0.19, 12], rtol=0.2)

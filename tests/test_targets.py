@@ -8,7 +8,8 @@ from scipy import special
 import tdkeras as td
 from tdkeras import targets
 from tdkeras.paths import Dynamics, new_seed
-from tdkeras.pilot import choose_intervals, is_differentiable
+from tdkeras.smoothness import is_differentiable
+from tdkeras.stiffness import choose_intervals
 from tdkeras.walkers import Interval
 from tests.helpers import assert_mean, pide, tfd
 
