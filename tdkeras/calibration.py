@@ -16,9 +16,11 @@ from tdkeras.paths import Dynamics, new_seed
 from tdkeras.pilot import Pilot, flat_driver
 from tdkeras.recipes import Recipe
 from tdkeras.smoothness import Smoothness
+from tdkeras.walkers import Interval
 
 _PROBE_ROWS = 1024
 _RUNAWAY = 1e30
+_DEPARTURE_RANGE = (0.01, 0.1)  # as shares of the spread of u
 
 
 def build_network(
@@ -53,6 +55,9 @@ def build_network(
         "value_mean": float(value_mean),
         "value_scale": float(value_scale),
         "nonlocal_scale": _nonlocal_scale(dynamics, pilot, value_scale, rng),
+        "departure_from_terminal": _departure(dynamics, pilot, value_scale, rng)
+        if is_input
+        else None,
         "never_stops_for_nothing": bool(never_negative),
         "width": recipe.width,
         "blocks": recipe.blocks,
@@ -97,6 +102,28 @@ def _value_range(dynamics: Dynamics, pilot: Pilot, payoff: np.ndarray) -> tuple[
     spread = math.hypot(1.25 * np.abs(payoff - payoff.mean()).mean(), np.std(levels), scatter)
     middle = float(np.mean(levels))
     return middle, max(spread, 1e-3 * abs(middle)) or 1.0
+
+
+def _departure(
+    dynamics: Dynamics, pilot: Pilot, value_scale: float, rng: np.random.Generator
+) -> float | None:
+    """The size of u − g if g nearly solves the equation. The network then learns only that."""
+    problem = dynamics.problem
+    if problem.terms.obstacle:
+        return None
+    h = problem.horizon / dynamics.intervals
+    t = tf.minimum(pilot.t[:_PROBE_ROWS], problem.horizon - h)
+    interval, x = Interval(t, h + 0 * t, t < 0), tf.constant(pilot.x[:_PROBE_ROWS])
+    residuals, tables = [], dynamics.tables(rng)
+    for _ in range(2):  # the product of two estimates is free of their noise
+        noise = targets.target_noise(dynamics, new_seed(rng), _PROBE_ROWS)
+        here, target = targets.td_target(
+            dynamics, lambda _, y: problem.terms.terminal(y), interval, x, noise, tables
+        )
+        residuals.append(dynamics.intervals * (target - here.u).numpy().astype(np.float64))
+    size = abs(float(np.mean(residuals[0] * residuals[1]))) ** 0.5
+    least, most = (share * value_scale for share in _DEPARTURE_RANGE)
+    return max(size, least) if size < most else None
 
 
 def _nonlocal_scale(

@@ -107,6 +107,7 @@ class ValueNetwork(SolutionModel):
         self.obstacle = fields["obstacle"] and frozen.thaw(fields["obstacle"])
         self.features = Features.from_json(fields["features"])
         self.value_mean, self.value_scale = fields["value_mean"], fields["value_scale"]
+        self._departure = fields["departure_from_terminal"]
         self.nonlocal_scale = fields["nonlocal_scale"]
         self._never_stops_for_nothing = fields["never_stops_for_nothing"]
         width = fields["width"]
@@ -132,7 +133,11 @@ class ValueNetwork(SolutionModel):
         hidden = bend(self.entry, self.features(t, x, self._input_terminal))
         for inner, outer in zip(self.inner, self.outer, strict=True):
             hidden += _affine(outer, bend(inner, hidden))
-        value = self.value_mean + self.value_scale * _affine(self.value_head, hidden)[:, 0]
+        output = _affine(self.value_head, hidden)[:, 0]
+        if self.terminal and self._departure:
+            value = self.terminal(x) + self._departure * output
+        else:
+            value = self.value_mean + self.value_scale * output
         branch = bend(self.nonlocal_hidden, tf.stop_gradient(hidden) if shield_trunk else hidden, 1)
         return value, self.nonlocal_scale * _affine(self.nonlocal_head, branch)[:, 0]
 

@@ -32,7 +32,7 @@ class Recipe:
         blocks: residual blocks.
         learning_rate: the peak rate; it decays to zero.
         dtype: `"float32"` or `"float64"`.
-        use_terminal: whether the network may take g(x) as an input.
+        use_terminal: whether the network may build on g(x).
         jit_compile: whether to compile the step with XLA, if the problem allows.
     """
 

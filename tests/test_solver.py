@@ -196,3 +196,10 @@ def test_the_scale_of_u_comes_from_the_driver_and_the_obstacle_too():
     bonus = pide(start=[100], diffusion=20, terminal=100, obstacle=lambda t, x: x[:, 0])
     scales = [td.solve(p, small_recipe(steps=1)).model.value_scale for p in (bond, bonus)]
     np.testing.assert_allclose(scales, [0.19, 12], rtol=0.2)
+
+
+def test_where_g_nearly_solves_the_equation_the_rest_is_still_learned():
+    """With heavy-tailed jumps, which a network that had to learn u ≈ x would extrapolate badly."""
+    jumps = td.CompoundPoisson(1.8, tfd.Exponential(3.0), "exponential")
+    problem = pide(jumps=jumps, driver=lambda t, x, u, z: -0.02 * u)
+    assert td.solve(problem, td.Recipe.quick()).y0 == pytest.approx(np.exp(-0.02), rel=1e-3)

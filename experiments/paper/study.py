@@ -20,7 +20,7 @@ from tdkeras.simulation import simulate
 
 _RECIPE = flags.DEFINE_enum("recipe", "paper", ["paper", "default"], "which one to run")
 _SEEDS = flags.DEFINE_multi_integer("seed", [2023], "repeat the flag for several")
-_STEPS = flags.DEFINE_integer("default_steps", 1000, "steps of the default recipe in a cell")
+_STEPS = flags.DEFINE_integer("default_steps", 450, "steps of the default recipe in a cell")
 _USE_TERMINAL = flags.DEFINE_boolean("use_terminal", True, "whether its network may use g")
 
 _QUICK_STEPS = 24
