@@ -116,7 +116,7 @@ class ValueNetwork(SolutionModel):
         self.outer = [self._dense(f"outer_{i}", width, width) for i in range(fields["blocks"])]
         self.value_head = self._dense("value_head", width, 1)
         self.nonlocal_hidden = self._dense("nonlocal_hidden", width, width)
-        self.nonlocal_head = self._dense("nonlocal_head", width, 1)
+        self.nonlocal_head = self._dense("nonlocal_head", 2 * width, 1)
 
     def outputs_at(
         self, t: tf.Tensor, x: tf.Tensor, shield_trunk: bool = False
@@ -138,7 +138,9 @@ class ValueNetwork(SolutionModel):
             value = self.terminal(x) + self._departure * output
         else:
             value = self.value_mean + self.value_scale * output
-        branch = bend(self.nonlocal_hidden, tf.stop_gradient(hidden) if shield_trunk else hidden, 1)
+        shared = tf.stop_gradient(hidden) if shield_trunk else hidden
+        # The non-local term contains −rate × u, so its head also sees what u is linear in.
+        branch = tf.concat([bend(self.nonlocal_hidden, shared, 1), shared], axis=1)
         return value, self.nonlocal_scale * _affine(self.nonlocal_head, branch)[:, 0]
 
     def _constrain(self, t: tf.Tensor, x: tf.Tensor, continuation: tf.Tensor) -> tf.Tensor:

@@ -36,7 +36,7 @@ class Recipe:
         jit_compile: whether to compile the step with XLA, if the problem allows.
     """
 
-    steps: int = 5000
+    steps: int = 3500
     paths: int = 192
     intervals: int | None = None
     td_steps: int = 8
@@ -52,13 +52,13 @@ class Recipe:
 
     @classmethod
     def quick(cls, **changes: Any) -> Recipe:
-        """A tenth of the default's work, without the wait for XLA."""
+        """A seventh of the default's work, without the wait for XLA."""
         return dataclasses.replace(cls(steps=1000, paths=96, jit_compile=False), **changes)
 
     @classmethod
     def precise(cls, **changes: Any) -> Recipe:
         """Ten times the default's work."""
-        return dataclasses.replace(cls(steps=25_000, paths=384), **changes)
+        return dataclasses.replace(cls(steps=17_500, paths=384), **changes)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

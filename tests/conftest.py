@@ -15,7 +15,7 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def call():
-    """merton_call by the default recipe, on a fifth of its steps."""
+    """merton_call by the default recipe, on fewer steps."""
     return td.solve(td.catalogue.merton_call(), td.Recipe(steps=1000))
 
 
