@@ -16,7 +16,7 @@ from tdkeras.stiffness import choose_intervals
 
 _TOLERANCE = flags.DEFINE_float("tolerance", 1e-3, "relative half-width of the 95% interval")
 _SECONDS = flags.DEFINE_float(
-    "seconds", 10.0, "plain Monte Carlo runs this long; 1/√n gives the rest"
+    "seconds", 5.0, "plain Monte Carlo runs this long; 1/√n gives the rest"
 )
 _SEED = flags.DEFINE_integer("seed", 0, "of training and simulation")
 

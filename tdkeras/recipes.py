@@ -26,7 +26,7 @@ class Recipe:
     Attributes:
         steps: parameter updates.
         paths: paths in a batch, over all replicas together.
-        intervals: time intervals of a path. `None` takes 24, or more for a stiff problem.
+        intervals: time intervals of a path. `None` chooses by the problem's stiffness.
         td_steps: k of k-step TD: the most intervals that a target looks ahead.
         width: units in a hidden layer.
         blocks: residual blocks.

@@ -48,7 +48,11 @@ class StaggeredMethod(Method):
     def __init__(self, problem: PIDE, recipe: Recipe, rng: np.random.Generator) -> None:
         self.recipe = recipe
         self.optimizer = Soap()
-        intervals = recipe.intervals or choose_intervals(problem)
+        # Over a shorter interval, the gain from stopping would be lost in the network's error.
+        needed = (
+            choose_intervals(problem, 12) if problem.terms.obstacle else choose_intervals(problem)
+        )
+        intervals = recipe.intervals or needed
         self.dynamics = Dynamics(problem, tf.as_dtype(recipe.dtype), intervals)
         self.pilot = run_pilot(self.dynamics, rng)
         self.smoothness = smoothness_of(problem, self.pilot)

@@ -10,11 +10,11 @@ import tensorflow as tf
 from tdkeras.callables import states_near
 from tdkeras.problem import PIDE
 
-_INTERVALS = (24, 200)
+_MOST_INTERVALS = 200
 _INTERVALS_PER_TIME_CONSTANT = 12
 
 
-def choose_intervals(problem: PIDE) -> int:
+def choose_intervals(problem: PIDE, fewest: int = 24) -> int:
     """Enough intervals to resolve the fastest rate in the drift, the volatility and the driver."""
     terms = problem.terms
     x = tf.constant(states_near(problem.start))
@@ -25,7 +25,7 @@ def choose_intervals(problem: PIDE) -> int:
     u, z = terms.terminal(x), tf.zeros([len(x), terms.noise_size], tf.float64)
     rates.append(spectral_radius(lambda v: terms.driver(t, x, v[:, 0], z)[:, None], u[:, None]))
     wanted = _INTERVALS_PER_TIME_CONSTANT * problem.horizon * max(rates)
-    return int(np.clip(round(wanted), *_INTERVALS))
+    return int(np.clip(round(wanted), fewest, _MOST_INTERVALS))
 
 
 def spectral_radius(function: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor) -> float:

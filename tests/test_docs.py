@@ -25,7 +25,9 @@ def test_an_example_runs(code, tmp_path, monkeypatch):
         return solve(problem, recipe, **options)
 
     def short_verify(solution, *problem, **options):
-        return verify(solution, *problem, **{**options, "paths": 16, "max_seconds": 0.1, "field": False})
+        return verify(
+            solution, *problem, **{**options, "paths": 16, "max_seconds": 0.1, "field": False}
+        )
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(td, "solve", short_solve)
@@ -42,7 +44,9 @@ def test_links_lead_to_files(page):
 
 
 def test_every_public_name_and_module_is_listed():
-    api, layout = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "contributing.md"))
+    api, layout = (
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "contributing.md")
+    )
     assert [name for name in td.__all__ if name not in api] == ["__version__"]
     modules = [path.stem for path in (ROOT / "tdkeras").glob("[a-z]*.py")]
     assert [name for name in modules if f"`{name}`" not in layout] == ["version"]
