@@ -13,7 +13,7 @@ from experiments import harness
 from tdkeras.accuracy import exact_values, field_error
 
 _TRIALS = flags.DEFINE_integer("trials", 100, "intervals in a cell, each on its own seed")
-_PATHS = flags.DEFINE_integer("paths", 1024, "paths of an interval")
+_PATHS = flags.DEFINE_integer("paths", 512, "paths of an interval")
 _SEED = flags.DEFINE_integer("seed", 0, "of training")
 
 _STEPS = {"barely": 30, "trained": 2000}

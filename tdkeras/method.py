@@ -23,6 +23,7 @@ class Method(abc.ABC):
 
     loss_names: tuple[str, ...]
     optimizer: Adam
+    jit_compile: bool
     dynamics: Dynamics
     model: SolutionModel
 

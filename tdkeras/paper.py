@@ -81,13 +81,15 @@ class PaperMethod(Method):
             )
         self.recipe = recipe
         self.optimizer = Adam()
+        width = recipe.width_for(problem.dim)
+        self.jit_compile = width > 64 if recipe.jit_compile is None else recipe.jit_compile
         self.dt = problem.horizon / recipe.intervals
         self.dynamics = Dynamics(problem, tf.as_dtype(recipe.dtype), recipe.intervals)
         self.dynamics.training_rates = self.dynamics.rates
         self.pilot = run_pilot(self.dynamics, rng)
         spec = {
             "domain": self.pilot.domain.to_json(),
-            "width": recipe.width_for(problem.dim),
+            "width": width,
             "blocks": recipe.blocks,
         }
         self.model = PaperNetwork(json.dumps(spec), dtype=recipe.dtype, name="paper_network")

@@ -48,7 +48,7 @@ class Recipe:
     jit_compile: bool = True
 
     def __post_init__(self) -> None:
-        _check_fields(self, automatic="intervals")
+        _check_fields(self, automatic=("intervals",))
 
     @classmethod
     def quick(cls, **changes: Any) -> Recipe:
@@ -68,6 +68,7 @@ class PaperRecipe:
     It finds u(0, start) on the paper's problems, but in general not u(t, x). The fields are those
     of `Recipe`. One of the paper's iterations is `intervals / td_steps` steps. `width=None` is 25
     in one dimension and d + 10 otherwise. The learning rate is divided by 5 every 5,000 steps.
+    `jit_compile=None` uses XLA for a width above 64, where it is faster.
     """
 
     steps: int = 20_000
@@ -78,10 +79,10 @@ class PaperRecipe:
     blocks: int = 5
     learning_rate: float = 5e-5
     dtype: str = "float32"
-    jit_compile: bool = False
+    jit_compile: bool | None = None
 
     def __post_init__(self) -> None:
-        _check_fields(self, automatic="width")
+        _check_fields(self, automatic=("width", "jit_compile"))
         if self.intervals % self.td_steps:
             raise ValueError(
                 f"`td_steps` must divide `intervals` in PaperRecipe; got {self.td_steps} and "
@@ -93,10 +94,10 @@ class PaperRecipe:
         return self.width or (25 if dim == 1 else dim + 10)
 
 
-def _check_fields(recipe: Recipe | PaperRecipe, automatic: str) -> None:
+def _check_fields(recipe: Recipe | PaperRecipe, automatic: tuple[str, ...]) -> None:
     """Checks every field and stores it as a plain Python value."""
     for name, value in vars(recipe).items():
-        if name == automatic and value is None:
+        if name in automatic and value is None:
             continue
         if name in LIMITS:
             value = checks.integer(name, value, high=LIMITS[name])

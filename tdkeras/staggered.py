@@ -48,6 +48,7 @@ class StaggeredMethod(Method):
     def __init__(self, problem: PIDE, recipe: Recipe, rng: np.random.Generator) -> None:
         self.recipe = recipe
         self.optimizer = Soap()
+        self.jit_compile = recipe.jit_compile
         # Over a shorter interval, the gain from stopping would be lost in the network's error.
         needed = (
             choose_intervals(problem, 12) if problem.terms.obstacle else choose_intervals(problem)

@@ -32,9 +32,7 @@ class Supplies(NamedTuple):
 class TrainingStep:
     """Maps a state to a later one, and to a record of each step's losses and u(0, start)."""
 
-    def __init__(
-        self, method: Method, strategy: tf.distribute.Strategy, rows: int, jit_compile: bool
-    ) -> None:
+    def __init__(self, method: Method, strategy: tf.distribute.Strategy, rows: int) -> None:
         self.method = method
         self.strategy = strategy
         self.rows = rows
@@ -42,7 +40,7 @@ class TrainingStep:
             lambda state: strategy.run(self._refresh, (state,)), autograph=False
         )
         self._has_run = False
-        self._use_xla(jit_compile)
+        self._use_xla(method.jit_compile)
 
     def repeat(self, state: State, supplies: Supplies, count: int) -> tuple[State, tf.Tensor]:
         """Takes `count` steps without a return to Python, which would cost as much as a step."""

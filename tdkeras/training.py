@@ -41,7 +41,7 @@ class Trainer:
         self.steps = recipe.steps
         self.seed = seed
         self.replicas = replicas
-        self.step = TrainingStep(method, replicas.strategy, replicas.rows, recipe.jit_compile)
+        self.step = TrainingStep(method, replicas.strategy, replicas.rows)
         self.state = replicas.each(self._initial_state)
         self.records = np.empty((recipe.steps, len(method.loss_names) + 1))
         self.done = 0

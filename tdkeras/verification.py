@@ -92,7 +92,7 @@ class Verifier:
         self.model = model
         self.intervals = max(training["intervals"], choose_intervals(problem))
         self.dynamics = Dynamics(problem, tf.as_dtype(model.dtype), self.intervals)
-        self._jit = training["jit_compile"]
+        self._jit = training["jit_compile"] is not False
         self._corrector: Corrector | None = None
         self._rounding = 8 * float(np.finfo(model.dtype).eps)
 
