@@ -124,9 +124,11 @@ class StaggeredMethod(Method):
         steepness = tf.maximum(mean_square(lesson.gradient * lengths), 0.1 / network.dim)
         slope_error = (gradient - lesson.gradient) * lengths * lesson.has_gradient[:, None]
         nonlocal_error = (nonlocal_term - lesson.nonlocal_term) / (network.nonlocal_scale or 1.0)
+        # Stopping makes the gradient's target jump at the exercise boundary, and so noisy.
+        gradient_weight = _GRADIENT_WEIGHT / (10 if network.obstacle else 1)
         return [
             mean_square((value - lesson.value)[:, None] / network.value_scale),
-            _GRADIENT_WEIGHT * mean_square(slope_error) / steepness,
+            gradient_weight * mean_square(slope_error) / steepness,
             _NONLOCAL_WEIGHT * mean_square(nonlocal_error[:, None]),
         ]
 
