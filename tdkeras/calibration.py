@@ -114,27 +114,16 @@ def _departure(
     h = problem.horizon / dynamics.intervals
     t = tf.minimum(pilot.t[:_PROBE_ROWS], problem.horizon - h)
     interval, x = Interval(t, h + 0 * t, t < 0), tf.constant(pilot.x[:_PROBE_ROWS])
-    tables = dynamics.tables(rng)
-
-    def residual() -> np.ndarray:
+    residuals, tables = [], dynamics.tables(rng)
+    for _ in range(2):  # the product of two estimates is free of their noise
         noise = targets.target_noise(dynamics, new_seed(rng), _PROBE_ROWS)
         here, target = targets.td_target(
             dynamics, lambda _, y: problem.terms.terminal(y), interval, x, noise, tables
         )
-        return dynamics.intervals * (target - here.u).numpy().astype(np.float64)
-
+        residuals.append(dynamics.intervals * (target - here.u).numpy().astype(np.float64))
+    size = abs(float(np.mean(residuals[0] * residuals[1]))) ** 0.5
     least, most = (share * value_scale for share in _DEPARTURE_RANGE)
-    pairs = []
-    # The product of two independent estimates has no bias from their noise. Heavy tails make it
-    # scatter, so a size that is not clearly too large is estimated again.
-    for _ in range(8):
-        pairs.append((residual(), residual()))
-        size = abs(float(np.mean(pairs, axis=0).prod(axis=0).mean())) ** 0.5
-        if size < most:
-            return max(size, least)
-        if not size < 5 * most:
-            break
-    return None
+    return max(size, least) if size < most else None
 
 
 def _nonlocal_scale(
