@@ -15,6 +15,7 @@ _TIME_FEATURES = 3
 _POOLED_FROM = 4
 # Single coordinates are scaled by d to this power, as the optimiser's jitter adds up over them.
 _DAMPING = -0.125
+_SQUARE_RANGE = 4.0  # in standard deviations
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Features:
         x = x.astype(np.float64)
         mean, deviation = moments(x)
         safe_log = np.log(np.maximum(x, np.maximum(floor, 1e-300)))
-        curved = moments(np.where(floor > 0, safe_log, ((x - mean) / deviation) ** 2))
+        curved = moments(np.where(floor > 0, safe_log, _square((x - mean) / deviation)))
         # Logarithms are scaled by their bulk, so that rare large jumps do not blur it.
         low, middle, high = np.quantile(safe_log, [0.25, 0.5, 0.75], axis=0)
         bulk = np.maximum((high - low) / 1.35, 0.25 * curved[1])
@@ -89,7 +90,7 @@ class Features:
     def _coordinates(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         plain = (x - self.mean[0]) * (1 / self.deviation[0])
         positive = self.floor > 0
-        curved = tf.square(plain)
+        curved = _square(plain)
         if positive.any():
             logarithm = tf.math.log(tf.maximum(x, np.where(positive, self.floor, 1.0)))
             curved = logarithm if positive.all() else tf.where(positive, logarithm, curved)
@@ -116,6 +117,16 @@ class Features:
     def from_json(cls, fields: dict[str, Any]) -> Features:
         arrays = {name: np.array(value) for name, value in fields.items() if name != "horizon"}
         return cls(horizon=fields["horizon"], **arrays)
+
+
+def _square(standard: tf.Tensor) -> tf.Tensor:
+    """The square, continued by its tangents.
+
+    Jumps land beyond the training paths. There a true square would magnify the network's error,
+    which returns through the targets, with infinite variance if the jumps' tail is heavy.
+    """
+    inside = tf.clip_by_value(standard, -_SQUARE_RANGE, _SQUARE_RANGE)
+    return inside * (2 * standard - inside)
 
 
 def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
