@@ -14,7 +14,7 @@ Terminal = Callable[[tf.Tensor], tf.Tensor] | None
 _TIME_FEATURES = 3
 _POOLED_FROM = 4
 # Single coordinates are scaled by d to this power, as the optimiser's jitter adds up over them.
-_DAMPING = -0.125
+_DAMPING = -0.25
 _SQUARE_RANGE = 4.0  # in standard deviations
 
 

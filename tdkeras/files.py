@@ -51,6 +51,16 @@ def flush(path: Path) -> None:
             os.fsync(handle.fileno())
 
 
+def flush_names(folder: Path) -> None:
+    """Makes a rename outlast a power cut, where the system lets a directory be synced."""
+    with contextlib.suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
 @contextlib.contextmanager
 def replacing(target: Path) -> Iterator[Path]:
     """Yields a path to write, which then replaces `target` in one step."""
@@ -58,3 +68,4 @@ def replacing(target: Path) -> Iterator[Path]:
         yield folder / target.name
         flush(folder)
         os.replace(folder / target.name, target)
+    flush_names(target.parent)

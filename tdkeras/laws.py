@@ -49,9 +49,14 @@ class Law:
         """Independent draws, `[count, size]`."""
         return _draw(self.distribution, rng, count)
 
+    @property
+    def can_balance(self) -> bool:
+        """Whether `balanced_draws` is better than `draw`."""
+        return self.size == 1 and not self.rule.from_draws
+
     def balanced_draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Draws in random order that, for a scalar law, cover its quantiles evenly."""
-        if self.size > 1 or self.rule.from_draws:
+        if not self.can_balance:
             return self.draw(rng, count)
         levels = (np.arange(count) + rng.random(count)) / count
         return rng.permutation(self.quantiles(levels)[:, 0])[:, None]

@@ -49,6 +49,10 @@ class Method(abc.ABC):
     def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
         """The rate for the update after `step` earlier ones."""
 
+    def table_lifetime(self, step: int) -> int | None:
+        """For how many steps a table of jump sizes serves; `None` for a whole block."""
+        return None
+
     def using(self, weights: Matrices) -> keras.StatelessScope:
         """A scope in which `model` computes with these weights."""
         pairs = zip(self.model.trainable_variables, split_biases(weights), strict=True)

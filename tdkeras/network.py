@@ -130,7 +130,7 @@ class ValueNetwork(SolutionModel):
             level = _affine(layer, inputs)
             return level * tf.sigmoid(by * level)
 
-        hidden = bend(self.entry, self.features(t, x, self._input_terminal))
+        hidden = first = bend(self.entry, self.features(t, x, self._input_terminal))
         for inner, outer in zip(self.inner, self.outer, strict=True):
             hidden += _affine(outer, bend(inner, hidden))
         output = _affine(self.value_head, hidden)[:, 0]
@@ -138,9 +138,11 @@ class ValueNetwork(SolutionModel):
             value = self.terminal(x) + self._departure * output
         else:
             value = self.value_mean + self.value_scale * output
-        shared = tf.stop_gradient(hidden) if shield_trunk else hidden
-        # The non-local term contains −rate × u, so its head also sees what u is linear in.
-        branch = tf.concat([bend(self.nonlocal_hidden, shared, 1), shared], axis=1)
+        if shield_trunk:
+            first, hidden = tf.stop_gradient(first), tf.stop_gradient(hidden)
+        # The branch starts at the first layer, as long training strips the last of all but u. The
+        # non-local term contains −rate × u, so its head also sees what u is linear in.
+        branch = tf.concat([bend(self.nonlocal_hidden, first, 1), hidden], axis=1)
         return value, self.nonlocal_scale * _affine(self.nonlocal_head, branch)[:, 0]
 
     def _constrain(self, t: tf.Tensor, x: tf.Tensor, continuation: tf.Tensor) -> tf.Tensor:

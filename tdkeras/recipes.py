@@ -42,7 +42,7 @@ class Recipe:
     td_steps: int = 8
     width: int = 48
     blocks: int = 2
-    learning_rate: float = 3e-3
+    learning_rate: float = 4e-3
     dtype: str = "float32"
     use_terminal: bool = True
     jit_compile: bool = True
@@ -53,7 +53,8 @@ class Recipe:
     @classmethod
     def quick(cls, **changes: Any) -> Recipe:
         """A seventh of the default's work, without the wait for XLA."""
-        return dataclasses.replace(cls(steps=1000, paths=96, jit_compile=False), **changes)
+        preset = cls(steps=1000, paths=96, learning_rate=8e-3, jit_compile=False)
+        return dataclasses.replace(preset, **changes)
 
     @classmethod
     def precise(cls, **changes: Any) -> Recipe:

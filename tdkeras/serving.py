@@ -47,7 +47,9 @@ def export(base_dir: files.PathLike, model: SolutionModel, description: dict[str
         (extra / "problem.json").write_text(json.dumps({**header, **public}, indent=1) + "\n")
         _write_warm_up(extra / "tf_serving_warmup_requests", start)
         files.flush(version)
-        return _publish(version, base)
+        published = _publish(version, base)
+    files.flush_names(base)
+    return published
 
 
 def _archive(model: SolutionModel, start: np.ndarray) -> keras.export.ExportArchive:

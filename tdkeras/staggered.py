@@ -22,8 +22,11 @@ from tdkeras.stiffness import choose_intervals
 
 _WARM_UP_STEPS = 50
 _GRADIENT_WEIGHT, _NONLOCAL_WEIGHT = 0.05, 0.1
+_GRADIENT_TO_TD = 2.0  # the largest ratio of the two losses
+_START_WEIGHT = 9.0
 _TAIL_DAMPING = 0.05
 _TIME_TILT = 1.5
+_LATE_SHARE, _LATE_TABLE_STEPS = 0.7, 5
 
 StepNoise = tuple[Noise, walk.WalkNoise]
 
@@ -51,7 +54,7 @@ class StaggeredMethod(Method):
         self.jit_compile = recipe.jit_compile
         # Over a shorter interval, the gain from stopping would be lost in the network's error.
         needed = (
-            choose_intervals(problem, 12) if problem.terms.obstacle else choose_intervals(problem)
+            choose_intervals(problem, 10) if problem.terms.obstacle else choose_intervals(problem)
         )
         intervals = recipe.intervals or needed
         self.dynamics = Dynamics(problem, tf.as_dtype(recipe.dtype), intervals)
@@ -94,7 +97,12 @@ class StaggeredMethod(Method):
 
     def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
         warm_up = tf.minimum((step + 1) / _WARM_UP_STEPS, 1)
-        return self.recipe.learning_rate * warm_up * (1 - step / self.recipe.steps) ** 2
+        return self.recipe.learning_rate * warm_up * (1 - step / self.recipe.steps) ** 3
+
+    def table_lifetime(self, step: int) -> int | None:
+        # All paths share a table's sampling error, and that of the last few tables stays in u.
+        is_exact = all(process.measure.law.can_balance for process in self.dynamics.jumps)
+        return None if is_exact or step < _LATE_SHARE * self.recipe.steps else _LATE_TABLE_STEPS
 
     def losses(
         self, paths: Any, noise: Any, tables: Any, starts: tf.Tensor, tape: tf.GradientTape
@@ -117,20 +125,29 @@ class StaggeredMethod(Method):
         size = tf.stop_gradient(value - network.value_mean) / network.value_scale
         weight /= 1 + _TAIL_DAMPING * tf.square(size)
 
-        def mean_square(errors: tf.Tensor) -> tf.Tensor:
-            return tf.reduce_mean(weight * tf.reduce_sum(tf.square(errors), axis=1))
+        def mean_square(errors: tf.Tensor, emphasis: Any = 1) -> tf.Tensor:
+            return tf.reduce_mean(weight * emphasis * tf.reduce_sum(tf.square(errors), axis=1))
 
+        # Most answers are read at t = 0, where a fit has data on one side only.
+        at_start = 1 + (_START_WEIGHT - 1) * tf.cast(t == 0, t.dtype)
+        td_loss = mean_square((value - lesson.value)[:, None] / network.value_scale, at_start)
         lengths = network.features.lengths(x) / network.value_scale
         steepness = tf.maximum(mean_square(lesson.gradient * lengths), 0.1 / network.dim)
-        slope_error = (gradient - lesson.gradient) * lengths * lesson.has_gradient[:, None]
+        slope_loss = mean_square(
+            (gradient - lesson.gradient) * lengths * lesson.has_gradient[:, None]
+        )
         nonlocal_error = (nonlocal_term - lesson.nonlocal_term) / (network.nonlocal_scale or 1.0)
-        # Stopping makes the gradient's target jump at the exercise boundary, and so noisy.
-        gradient_weight = _GRADIENT_WEIGHT / (10 if network.obstacle else 1)
         return [
-            mean_square((value - lesson.value)[:, None] / network.value_scale),
-            gradient_weight * mean_square(slope_error) / steepness,
+            td_loss,
+            self._balanced(slope_loss / steepness, td_loss),
             _NONLOCAL_WEIGHT * mean_square(nonlocal_error[:, None]),
         ]
+
+    def _balanced(self, slope_loss: tf.Tensor, td_loss: tf.Tensor) -> tf.Tensor:
+        """The gradient's loss, which counts for more with d, but whose noise must not drown u."""
+        weight = _GRADIENT_WEIGHT * math.sqrt(self.network.dim)
+        limit = tf.math.divide_no_nan(_GRADIENT_TO_TD * td_loss, slope_loss)
+        return tf.stop_gradient(tf.minimum(limit, weight)) * slope_loss
 
     def _lesson(self, visits: walk.Visits, noise: Noise, tables: Tables) -> Lesson:
         dynamics, field = self.dynamics, self.network.continuation

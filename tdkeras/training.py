@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 
@@ -97,23 +98,27 @@ class Trainer:
         count = tf.constant(0, tf.int64)
         return State(count, weights, method.optimizer.initial_state(weights), paths)
 
-    def supplies(self, replica: int) -> Supplies:
+    def supplies(self, replica: int, step: int = 0) -> Supplies:
         dynamics = self.method.dynamics
-        rng = self._rng(_SUPPLIES, replica, self.done)
+        rng = self._rng(_SUPPLIES, replica, step)
         starts = draw_starts(dynamics.problem, rng, _STARTS if dynamics.problem.terms.region else 1)
         return Supplies(
             tf.constant(new_seed(rng)), dynamics.tables(rng), tf.constant(starts, dynamics.dtype)
         )
 
     def _run_block(self) -> None:
-        supplies = self.replicas.each(self.supplies)
         end = min(self.done + BLOCK, self.steps)
-        stops = [*_EARLY_REFRESHES, *range(self.done, end, _REFRESH_EVERY), end]
+        renewals = range(self.done, end, self.method.table_lifetime(self.done) or BLOCK)
+        refreshes = {*_EARLY_REFRESHES, *range(self.done, end, _REFRESH_EVERY), end}
+        stops = sorted(n for n in {*renewals, *refreshes} if self.done <= n <= end)
         state = self.state
-        for first, last in itertools.pairwise(sorted({n for n in stops if self.done <= n <= end})):
+        for first, last in itertools.pairwise(stops):
+            if first in renewals:
+                supplies = self.replicas.each(functools.partial(self.supplies, step=first))
             state, self.records[first:last] = self.step.repeat(state, supplies, last - first)
             self._check_finite(self.records[self.done : last], state)
-            state = self.step.refresh(state)
+            if last in refreshes:
+                state = self.step.refresh(state)
         self.state, self.done = state, end
 
     def _check_finite(self, records: np.ndarray, state: State) -> None:

@@ -71,7 +71,7 @@ class Visits(NamedTuple):
 
     interval: Interval
     x: tf.Tensor
-    follows: tf.Tensor  # whether the path came here from the point before
+    follows: tf.Tensor  # whether the path came here from the point before, under X's own law
 
 
 class Trails(NamedTuple):
@@ -79,6 +79,7 @@ class Trails(NamedTuple):
 
     progress: tf.Tensor
     x: tf.Tensor
+    follows: tf.Tensor
     past: Visits
 
 
@@ -87,7 +88,8 @@ def new_trails(dynamics: Dynamics, walkers: Walkers, length: int) -> Trails:
     zero = tf.zeros_like(walkers.progress)
     interval, _ = next_interval(dynamics, walkers, zero)
     present = Visits(interval, walkers.x, zero > 0)
-    return Trails(*walkers, tf.nest.map_structure(lambda a: tf.stack([a] * length, 1), present))
+    past = tf.nest.map_structure(lambda a: tf.stack([a] * length, 1), present)
+    return Trails(*walkers, present.follows, past)
 
 
 def extend(
@@ -101,10 +103,13 @@ def extend(
     """Moves every path one interval. The first `turn` give up their points and go to the back."""
     walkers = Walkers(trails.progress, trails.x)
     interval, _ = next_interval(dynamics, walkers, noise.choices[:, 0])
-    present = Visits(interval, walkers.x, walkers.progress > 0)
+    present = Visits(interval, walkers.x, trails.follows)
     past = tf.nest.map_structure(
         lambda old, new: tf.concat([old[:, 1:], new[:, None]], axis=1), trails.past, present
     )
     visits = tf.nest.map_structure(lambda a: tf.reshape(a[:turn], [-1, *a.shape[2:]]), past)
-    moved = Trails(*recycle(walkers, move(dynamics, walkers, noise, tables), noise, starts), past)
+    after = recycle(walkers, move(dynamics, walkers, noise, tables), noise, starts)
+    # Else the errors where rare jumps land would be passed back as if those jumps were common.
+    follows = (after.progress > 0) & ~dynamics.has_extra_jump(interval.h, noise.path)
+    moved = Trails(*after, follows, past)
     return tf.nest.map_structure(lambda a: tf.concat([a[turn:], a[:turn]], 0), moved), visits

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 
 import tdkeras as td
-from tests.helpers import ENVIRONMENT, ROOT, pide, python, small_recipe
+from tests.helpers import ENVIRONMENT, FORMAT_1, ROOT, pide, python, small_recipe
 
 JOB = ROOT / "tests" / "training_job.py"
 
@@ -129,3 +130,17 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
     ):
         td.solve(pide(diffusion=0.3), small_recipe(width=8), seed=1, checkpoint_dir=tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("kind", ["Recipe", "PaperRecipe"])
+def test_a_format_1_checkpoint_carries_on(kind, tmp_path):
+    fixture, steps = FORMAT_1.with_name("checkpoint_1") / kind, []
+    expected = json.loads((fixture / "expected.json").read_text())
+    solution = td.solve(
+        td.catalogue.merton_call(),
+        getattr(td, kind)(**expected["recipe"]),
+        checkpoint_dir=shutil.copytree(fixture, tmp_path / "run"),
+        callbacks=[lambda progress: steps.append(progress.step)],
+    )
+    assert steps == [51, 52, 53]
+    np.testing.assert_allclose(solution.history["y0"], expected["y0"], rtol=1e-3)

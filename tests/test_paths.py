@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import tdkeras as td
+from tdkeras import walkers
 from tdkeras.jumps import count_limit, poisson_counts
 from tdkeras.paths import Draw, Dynamics
 from tdkeras.simulation import simulate
@@ -187,3 +188,16 @@ def test_a_basket_keeps_its_variance_with_hundreds_of_jumps_an_interval(rng):
 def test_a_callable_effect_at_a_high_rate_is_compensated(rng):
     jumps = td.CompoundPoisson(100, tfd.Normal(-0.08, 0.01), lambda t, x, z: x * (tf.exp(z) - 1))
     assert_mean(final_states(pide(jumps=jumps), rng, intervals=24), 1.0)
+
+
+def test_errors_are_passed_back_over_rare_jumps_only_at_their_true_rate(rng):
+    rate, rows = 0.05, 200_000
+    problem = pide(start=[0.0], jumps=td.CompoundPoisson(rate, tfd.Uniform(1.0, 1.1)))
+    dynamics = Dynamics(problem, tf.float32, 4)
+    origin = tf.zeros([rows, 1])
+    trails = walkers.new_trails(dynamics, walkers.Walkers(tf.fill([rows], 0.25), origin), 2)
+    noise = walkers.walk_noise(dynamics, tf.constant([1, 2], tf.int64), rows)
+    after, _ = walkers.extend(dynamics, trails, noise, dynamics.tables(rng), origin[:1], 1)
+    jumped, h = after.x.numpy()[:, 0] > 0.5, 0.75**1.5 - 0.5**1.5
+    assert_mean(jumped, -np.expm1(-0.3 * h))
+    assert_mean(jumped[after.follows.numpy()], rate * h, slack=0.3 * rate * h**2)

@@ -1,5 +1,6 @@
 import dataclasses
 import random
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -7,10 +8,12 @@ import tensorflow as tf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import tdkeras as td
-from experiments import american_reference
+from experiments import american_reference, suite
 from tdkeras.accuracy import field_error, relative_l2
+from tdkeras.replicas import Replicas
 from tdkeras.simulation import path_points
 from tdkeras.solver import build_method
+from tdkeras.training import Trainer
 from tests.helpers import pide, small_recipe, tfd
 
 
@@ -203,3 +206,28 @@ def test_where_g_nearly_solves_the_equation_the_rest_is_still_learned():
     jumps = td.CompoundPoisson(1.8, tfd.Exponential(3.0), "exponential")
     problem = pide(jumps=jumps, driver=lambda t, x, u, z: -0.02 * u)
     assert td.solve(problem, td.Recipe.quick()).y0 == pytest.approx(np.exp(-0.02), rel=1e-3)
+
+
+def test_heavy_tailed_jumps_of_a_state_that_changes_sign():
+    """Such a state has a square among its inputs, whose variance under these jumps is infinite."""
+    problem = td.catalogue.paper_robustness(epsilon=0.0, jump_rate=1.5, law="exponential")
+    solution = td.solve(problem, td.Recipe.quick(paths=192, use_terminal=False))
+    assert solution.y0 == pytest.approx(1.0, rel=3e-3)
+
+
+def test_long_training_does_not_spoil_the_second_output():
+    case = suite.CORE["merton_call"]
+    solution = td.solve(case.build(), td.Recipe(steps=12_000, paths=96))
+    assert suite.errors(case, solution)["nonlocal"] < 0.015
+
+
+@pytest.mark.parametrize(
+    ("sizes", "late"), [([0.0], 0), ([0.0, 0.0], 18)], ids=["scalar", "vector"]
+)
+def test_tables_with_sampling_error_are_renewed_often_near_the_end(sizes, late):
+    problem = pide(start=[1.0, 1.0], jumps=td.CompoundPoisson(1.0, tfd.Normal(sizes, 0.1)))
+    recipe = small_recipe(steps=350)
+    method = build_method(problem, recipe, 0)
+    with mock.patch.object(method.dynamics, "tables", wraps=method.dynamics.tables) as tables:
+        Trainer(method, recipe, 0, Replicas(None, recipe.paths)).run(False, (), None)
+    assert tables.call_count == 7 + late
