@@ -113,7 +113,7 @@ class Dynamics:
         windows = tuple(
             Window(
                 process.row_at(table, noise.uniform[:, 1 + 2 * i]),
-                self._counts(i, rate * h, noise),
+                poisson_counts(rate * h, noise.uniform[:, 2 + 2 * i], process.most),
             )
             for i, (process, table, rate) in enumerate(
                 zip(self.jumps, tables, rates or self.rates, strict=True)
@@ -122,15 +122,12 @@ class Dynamics:
         return Draw(self.mix(brownian), signs, windows, noise.uniform[:, 0] < 0.5)
 
     def has_extra_jump(self, h: tf.Tensor, noise: Noise) -> tf.Tensor:
-        """Whether a draw at the training rates has a jump that one at the true rates has not."""
+        """Whether a draw jumps at the training rates, but would not at the true ones."""
         extra = tf.zeros_like(h, tf.bool)
-        for i, (process, rate) in enumerate(zip(self.jumps, self.training_rates, strict=True)):
-            if rate > process.rate:
-                extra |= self._counts(i, rate * h, noise) > self._counts(i, process.rate * h, noise)
+        for i, (true, raised) in enumerate(zip(self.rates, self.training_rates, strict=True)):
+            level = noise.uniform[:, 2 + 2 * i]
+            extra |= (tf.exp(-raised * h) <= level) & (level < tf.exp(-true * h))
         return extra
-
-    def _counts(self, index: int, mean: tf.Tensor, noise: Noise) -> tf.Tensor:
-        return poisson_counts(mean, noise.uniform[:, 2 + 2 * index], self.jumps[index].most)
 
     def advance(
         self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, draw: Draw, tables: Tables

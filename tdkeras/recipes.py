@@ -30,7 +30,7 @@ class Recipe:
         td_steps: k of k-step TD: the most intervals that a target looks ahead.
         width: units in a hidden layer.
         blocks: residual blocks.
-        learning_rate: the peak rate; it decays to zero.
+        learning_rate: the peak rate; it decays to zero. `None` takes a higher one for fewer steps.
         dtype: `"float32"` or `"float64"`.
         use_terminal: whether the network may build on g(x).
         jit_compile: whether to compile the step with XLA, if the problem allows.
@@ -42,19 +42,23 @@ class Recipe:
     td_steps: int = 8
     width: int = 48
     blocks: int = 2
-    learning_rate: float = 4e-3
+    learning_rate: float | None = None
     dtype: str = "float32"
     use_terminal: bool = True
     jit_compile: bool = True
 
     def __post_init__(self) -> None:
-        _check_fields(self, automatic=("intervals",))
+        _check_fields(self, automatic=("intervals", "learning_rate"))
+
+    @property
+    def peak_rate(self) -> float:
+        """`learning_rate`, or the one that suits this number of steps."""
+        return self.learning_rate or float(np.clip(4e-3 * (3500 / self.steps) ** 0.5, 3e-3, 1e-2))
 
     @classmethod
     def quick(cls, **changes: Any) -> Recipe:
         """A seventh of the default's work, without the wait for XLA."""
-        preset = cls(steps=1000, paths=96, learning_rate=8e-3, jit_compile=False)
-        return dataclasses.replace(preset, **changes)
+        return dataclasses.replace(cls(steps=1000, paths=96, jit_compile=False), **changes)
 
     @classmethod
     def precise(cls, **changes: Any) -> Recipe:

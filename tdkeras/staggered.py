@@ -97,7 +97,7 @@ class StaggeredMethod(Method):
 
     def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
         warm_up = tf.minimum((step + 1) / _WARM_UP_STEPS, 1)
-        return self.recipe.learning_rate * warm_up * (1 - step / self.recipe.steps) ** 3
+        return self.recipe.peak_rate * warm_up * (1 - step / self.recipe.steps) ** 3
 
     def table_lifetime(self, step: int) -> int | None:
         # All paths share a table's sampling error, and that of the last few tables stays in u.
