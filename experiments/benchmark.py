@@ -88,6 +88,15 @@ def _verify_row(name: str, run: harness.Result) -> list[str]:
     ]
 
 
+def _presets_row(name: str, presets: dict[str, list[harness.Result]]) -> list[str]:
+    errors = {each: statistics.median(run["u"] for run in group) for each, group in presets.items()}
+    cells = [
+        f"{harness.percent(errors[each])} in {statistics.median(r['seconds'] for r in group):.0f} s"
+        for each, group in presets.items()
+    ]
+    return [name, *cells, f"{errors['default'] / errors['precise']:.1f}"]
+
+
 def _draw(runs: dict[str, dict[str, list[harness.Result]]]) -> Figure:
     figure = Figure(figsize=(11, 4.2), dpi=90, layout="constrained")
     axes = figure.subplots(1, 2)
@@ -118,7 +127,10 @@ def main() -> None:
             work = functools.partial(
                 _in_fresh_process, _SUITE.value, name, _recipe(preset), seed, verify
             )
-            store.compute(_settings(name, preset, seed), work)
+            settings = _settings(name, preset, seed)
+            if verify and "report" not in (store.get(settings) or {}):
+                store.path(settings).unlink(missing_ok=True)
+            store.compute(settings, work)
 
     def finished(name: str, each: str) -> list[harness.Result]:
         wanted = [_settings(name, each, seed) for seed in seeds]
@@ -133,6 +145,12 @@ def main() -> None:
     ]:
         header = ["problem", "interval", "variance cut", "field_error", "true", "seconds"]
         table += "\n\n" + harness.markdown(header, checked)
+    if compared := [
+        _presets_row(name, presets)
+        for name, presets in runs.items()
+        if all(presets.values()) and "u" in presets[preset][0]
+    ]:
+        table += "\n\n" + harness.markdown(["error of u", *_PRESETS, "default / precise"], compared)
     store.report(mine, table)
     _draw(runs).savefig(store.folder / "error_against_time.png")
 
