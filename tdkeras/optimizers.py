@@ -51,9 +51,6 @@ class Soap(Adam):
     momentum, memory = 0.6, 0.98
     # Rows beyond this many are not rotated, which keeps the cost linear in d.
     most_rows = 256
-    # A gradient counts for at most this many typical ones. One path far out in a tail would
-    # otherwise inflate the second moments, and stall training for hundreds of steps.
-    largest_spike = 4.0
 
     def initial_state(self, weights: Matrices) -> list[Any]:
         states = []
@@ -67,9 +64,6 @@ class Soap(Adam):
     def direction(
         self, gradient: tf.Tensor, state: Any, factors: tf.Tensor
     ) -> tuple[tf.Tensor, Any]:
-        limit = self.largest_spike * tf.sqrt(factors[1] * tf.reduce_sum(state.square))
-        size = tf.norm(gradient)
-        gradient = tf.where((size > limit) & (limit > 0), gradient * (limit / size), gradient)
         mean = self.momentum * state.mean + (1 - self.momentum) * gradient
         rotated = _rotate(gradient, state.bases)
         square = self.memory * state.square + (1 - self.memory) * tf.square(rotated)

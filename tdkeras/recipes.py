@@ -30,7 +30,7 @@ class Recipe:
         td_steps: k of k-step TD: the most intervals that a target looks ahead.
         width: units in a hidden layer.
         blocks: residual blocks.
-        learning_rate: the peak rate; it decays to zero. `None` takes a higher one for fewer steps.
+        learning_rate: the peak rate; it decays to zero. `None` chooses by the run's length.
         dtype: `"float32"` or `"float64"`.
         use_terminal: whether the network may build on g(x).
         jit_compile: whether to compile the step with XLA, if the problem allows.
@@ -49,11 +49,6 @@ class Recipe:
 
     def __post_init__(self) -> None:
         _check_fields(self, automatic=("intervals", "learning_rate"))
-
-    @property
-    def peak_rate(self) -> float:
-        """`learning_rate`, or the one that suits this number of steps."""
-        return self.learning_rate or float(np.clip(4e-3 * (3500 / self.steps) ** 0.5, 3e-3, 1e-2))
 
     @classmethod
     def quick(cls, **changes: Any) -> Recipe:

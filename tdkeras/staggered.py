@@ -40,6 +40,13 @@ class Lesson(NamedTuple):
     nonlocal_term: tf.Tensor
 
 
+def _peak_rate(steps: int, intervals: int) -> float:
+    """Short runs need a higher rate, but it makes TD diverge on paths that are seldom renewed."""
+    lowest, highest = 3e-3, 1e-2
+    wanted = 4e-3 * math.sqrt(3500 / steps) if intervals <= 24 else lowest
+    return min(max(wanted, lowest), highest)
+
+
 class StaggeredMethod(Method):
     """Every step moves all paths by one interval, and trains on the last k points of 1/k of them.
 
@@ -57,6 +64,7 @@ class StaggeredMethod(Method):
             choose_intervals(problem, 10) if problem.terms.obstacle else choose_intervals(problem)
         )
         intervals = recipe.intervals or needed
+        self.peak_rate = recipe.learning_rate or _peak_rate(recipe.steps, intervals)
         self.dynamics = Dynamics(problem, tf.as_dtype(recipe.dtype), intervals)
         self.pilot = run_pilot(self.dynamics, rng)
         self.smoothness = smoothness_of(problem, self.pilot)
@@ -97,7 +105,7 @@ class StaggeredMethod(Method):
 
     def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
         warm_up = tf.minimum((step + 1) / _WARM_UP_STEPS, 1)
-        return self.recipe.peak_rate * warm_up * (1 - step / self.recipe.steps) ** 3
+        return self.peak_rate * warm_up * (1 - step / self.recipe.steps) ** 3
 
     def table_lifetime(self, step: int) -> int | None:
         # All paths share a table's sampling error, and that of the last few tables stays in u.

@@ -5,14 +5,11 @@ from unittest import mock
 import numpy as np
 import pytest
 import tensorflow as tf
-from hypothesis import given
-from hypothesis import strategies as st
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import tdkeras as td
 from experiments import american_reference, suite
 from tdkeras.accuracy import field_error, relative_l2
-from tdkeras.optimizers import Soap
 from tdkeras.replicas import Replicas
 from tdkeras.simulation import path_points
 from tdkeras.solver import build_method
@@ -236,11 +233,8 @@ def test_tables_with_sampling_error_are_renewed_often_near_the_end(sizes, late):
     assert tables.call_count == 7 + late
 
 
-@given(st.floats(1e2, 1e12))
-def test_the_optimiser_recovers_soon_after_one_huge_gradient(spike):
-    optimizer, usual = Soap(), tf.ones([3, 2])
-    (state,) = optimizer.initial_state([usual])
-    for count, gradient in enumerate([usual] * 20 + [-spike * usual] + [usual] * 8, 1):
-        factors = optimizer.bias_corrections(tf.constant(float(count)))
-        direction, state = optimizer.direction(gradient, state, factors)
-    assert direction.numpy().min() > 0.5
+def test_a_short_run_on_a_few_long_paths_is_stable():
+    problem = td.catalogue.paper_robustness(theta=0.0)
+    recipe = td.Recipe.quick(steps=300, paths=125, intervals=40)
+    # On this seed a learning rate of 0.01 diverges.
+    assert td.solve(problem, recipe, seed=2023).y0 == pytest.approx(1.0, rel=1e-3)
