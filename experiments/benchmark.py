@@ -26,7 +26,10 @@ _ERRORS = ("start", "u", "gradient", "nonlocal")
 
 _SUITE = flags.DEFINE_enum("suite", "core", list(suite.SUITES), "which problems")
 _PRESET = flags.DEFINE_enum("preset", "default", list(_PRESETS), "which recipe")
-_STEPS = flags.DEFINE_integer("steps", None, "in place of the preset's")
+_CHANGES = [
+    flags.DEFINE_integer(name, None, "in place of the preset's")
+    for name in ("steps", "intervals", "blocks")
+]
 _SEEDS = flags.DEFINE_multi_integer("seed", [0, 1, 2], "repeat the flag for several")
 _VERIFY = flags.DEFINE_boolean("verify", True, "also run verify() on seed 0")
 
@@ -58,7 +61,7 @@ def _in_fresh_process(*arguments: Any) -> harness.Result:
 def _recipe(preset: str) -> td.Recipe:
     if harness.QUICK.value:
         return _PRESETS[preset](steps=24, jit_compile=False)
-    return _PRESETS[preset](**({"steps": _STEPS.value} if _STEPS.value else {}))
+    return _PRESETS[preset](**{flag.name: flag.value for flag in _CHANGES if flag.value})
 
 
 def _settings(name: str, preset: str, seed: int) -> harness.Result:
