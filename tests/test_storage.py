@@ -9,7 +9,7 @@ import pytest
 import tensorflow as tf
 
 import tdkeras as td
-from tdkeras import frozen
+from tdkeras import files, frozen
 from tests.helpers import FORMAT_1, pide, python, small_recipe
 
 POINTS = (
@@ -119,6 +119,17 @@ def test_a_kill_at_any_rename_leaves_the_previous_solution(basket, saved, tmp_pa
         assert td.load(state).y0 == basket.y0
         np.testing.assert_array_equal(td.load(state).start, basket.start)
     assert td.load(saved).y0 == newer.y0
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only there can a directory be synced")
+def test_a_file_reaches_the_disk_before_its_name_does(tmp_path, monkeypatch):
+    target, synced = tmp_path / "file", []
+    monkeypatch.setattr(
+        os, "fsync", lambda handle: synced.append((os.fstat(handle).st_ino, target.exists()))
+    )
+    with files.replacing(target) as path:
+        path.write_text("content")
+    assert synced == [(target.stat().st_ino, False), (tmp_path.stat().st_ino, True)]
 
 
 @pytest.mark.parametrize("name", ["notes.txt", "manifest.json", "model.keras"])
