@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 import tdkeras as td
 from experiments import harness, suite
+from tdkeras.recipes import LIMITS
 
 _PRESETS: dict[str, Any] = {
     "quick": td.Recipe.quick,
@@ -26,9 +27,9 @@ _ERRORS = ("start", "u", "gradient", "nonlocal")
 
 _SUITE = flags.DEFINE_enum("suite", "core", list(suite.SUITES), "which problems")
 _PRESET = flags.DEFINE_enum("preset", "default", list(_PRESETS), "which recipe")
-_CHANGES = [
-    flags.DEFINE_integer(name, None, "in place of the preset's")
-    for name in ("steps", "intervals", "blocks")
+_CHANGES: list[flags.FlagHolder[Any]] = [
+    flags.DEFINE_float("learning_rate", None, "in place of the preset's"),
+    *(flags.DEFINE_integer(name, None, "in place of the preset's") for name in LIMITS),
 ]
 _SEEDS = flags.DEFINE_multi_integer("seed", [0, 1, 2], "repeat the flag for several")
 _VERIFY = flags.DEFINE_boolean("verify", True, "also run verify() on seed 0")
@@ -61,7 +62,8 @@ def _in_fresh_process(*arguments: Any) -> harness.Result:
 def _recipe(preset: str) -> td.Recipe:
     if harness.QUICK.value:
         return _PRESETS[preset](steps=24, jit_compile=False)
-    return _PRESETS[preset](**{flag.name: flag.value for flag in _CHANGES if flag.value})
+    changes = {flag.name: flag.value for flag in _CHANGES if flag.value is not None}
+    return _PRESETS[preset](**changes)
 
 
 def _settings(name: str, preset: str, seed: int) -> harness.Result:
