@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 import tdkeras as td
 from experiments import harness, suite
-from tdkeras.recipes import LIMITS
+from tdkeras.methods.recipes import LIMITS
 
 _PRESETS: dict[str, Any] = {
     "quick": td.Recipe.quick,

@@ -10,7 +10,7 @@ from absl import flags
 
 import tdkeras as td
 from experiments import harness
-from tdkeras.accuracy import exact_values, field_error
+from tdkeras.catalogue.exact_errors import exact_values, field_error
 
 _TRIALS = flags.DEFINE_integer("trials", 100, "intervals in a cell, each on its own seed")
 _PATHS = flags.DEFINE_integer("paths", 512, "paths of an interval")

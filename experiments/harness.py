@@ -14,7 +14,7 @@ from typing import Any
 from absl import app, flags
 
 import tdkeras as td
-from tdkeras import files
+from tdkeras.support import files
 
 OUTPUT = flags.DEFINE_string("output", "runs", "results go in a folder under this one")
 QUICK = flags.DEFINE_boolean("quick", False, "a smoke run: a few steps of a few cells")

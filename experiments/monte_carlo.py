@@ -11,8 +11,8 @@ from absl import flags
 
 import tdkeras as td
 from experiments import harness
-from tdkeras.paths import Dynamics, Noise, Tables, new_seed
-from tdkeras.stiffness import choose_intervals
+from tdkeras.dynamics.process import Dynamics, Noise, Tables, new_seed
+from tdkeras.dynamics.stiffness import choose_intervals
 
 _TOLERANCE = flags.DEFINE_float("tolerance", 1e-3, "relative half-width of the 95% interval")
 _SECONDS = flags.DEFINE_float(

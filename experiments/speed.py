@@ -13,11 +13,11 @@ import tensorflow as tf
 
 import tdkeras as td
 from experiments import harness
-from tdkeras.callables import upstream
-from tdkeras.replicas import Replicas
-from tdkeras.simulation import path_points
+from tdkeras.dynamics.plain_paths import path_points
 from tdkeras.solver import build_method
-from tdkeras.training import Trainer
+from tdkeras.support.callables import upstream
+from tdkeras.training.loop import Trainer
+from tdkeras.training.replicas import Replicas
 
 _STEPS: dict[str, tuple[str, td.Recipe | td.PaperRecipe]] = {
     "PaperRecipe, d=1": ("paper_robustness", td.PaperRecipe()),

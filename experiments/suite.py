@@ -13,9 +13,9 @@ import tensorflow as tf
 import tdkeras as td
 from experiments import american_reference, unseen
 from tdkeras import catalogue
-from tdkeras.accuracy import exact_values, relative_l2
-from tdkeras.compensator import short_rule
-from tdkeras.simulation import path_points
+from tdkeras.catalogue.exact_errors import exact_values, relative_l2
+from tdkeras.dynamics.plain_paths import path_points
+from tdkeras.levy.compensator import short_rule
 
 _POINTS = 4096
 

@@ -2,12 +2,12 @@
 
 # ruff: noqa: F401
 from tdkeras import catalogue, finance, plots
-from tdkeras.callbacks import Progress, TensorBoard
-from tdkeras.infinite_activity import CGMY, NormalInverseGaussian, VarianceGamma
-from tdkeras.measures import CompoundPoisson
-from tdkeras.problem import PIDE
-from tdkeras.recipes import PaperRecipe, Recipe
-from tdkeras.report import Report
+from tdkeras.equation.problem import PIDE
+from tdkeras.levy.compound_poisson import CompoundPoisson
+from tdkeras.levy.infinite_activity import CGMY, NormalInverseGaussian, VarianceGamma
+from tdkeras.methods.recipes import PaperRecipe, Recipe
 from tdkeras.solution import ExtrapolationWarning, Solution, load
 from tdkeras.solver import solve
-from tdkeras.training import TrainingDiverged
+from tdkeras.training.callbacks import Progress, TensorBoard
+from tdkeras.training.loop import TrainingDiverged
+from tdkeras.verification.report import Report

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from tdkeras import checks
-from tdkeras.measures import LevyMeasure
-from tdkeras.problem import PIDE
+from tdkeras.equation.problem import PIDE
+from tdkeras.levy.compound_poisson import LevyMeasure
+from tdkeras.support import checks
 
 __all__ = ["option"]
 

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tdkeras import checks
-from tdkeras.accuracy import exact_values
-from tdkeras.problem import PIDE
-from tdkeras.simulation import simulate
+from tdkeras.catalogue.exact_errors import exact_values
+from tdkeras.dynamics.plain_paths import simulate
+from tdkeras.equation.problem import PIDE
 from tdkeras.solution import ExtrapolationWarning, Solution
+from tdkeras.support import checks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from tdkeras import checks, serving, storage
-from tdkeras.files import PathLike
-from tdkeras.fingerprint import differing_parts, fingerprint
-from tdkeras.network import SolutionModel
-from tdkeras.problem import PIDE
-from tdkeras.report import Report
-from tdkeras.verification import Verifier
+from tdkeras.equation.fingerprint import differing_parts, fingerprint
+from tdkeras.equation.problem import PIDE
+from tdkeras.network.models import SolutionModel
+from tdkeras.storage import saved_solution, serving
+from tdkeras.support import checks
+from tdkeras.support.files import PathLike
+from tdkeras.verification.report import Report
+from tdkeras.verification.verifier import Verifier
 
 # Rows are evaluated in chunks of about this many numbers, so memory stays bounded.
 _CHUNK_NUMBERS = 2**20
@@ -140,7 +141,7 @@ class Solution:
 
     def save(self, directory: PathLike) -> Path:
         """Writes `model.keras` and `manifest.json`, which `tdkeras.load` opens."""
-        return storage.save(directory, self.model, self.history, self._full_description())
+        return saved_solution.save(directory, self.model, self.history, self._full_description())
 
     def export(self, base_dir: PathLike) -> Path:
         """Publishes the next version for TF Serving under `base_dir`, and returns its path."""
@@ -206,4 +207,4 @@ class Solution:
 
 def load(directory: PathLike) -> Solution:
     """Opens what `Solution.save` wrote. It needs none of the code that defined the problem."""
-    return Solution(*storage.load(directory))
+    return Solution(*saved_solution.load(directory))

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from tdkeras import checks, files
-from tdkeras.callbacks import Callback
-from tdkeras.checkpoints import Checkpoints
-from tdkeras.fingerprint import fingerprint
-from tdkeras.limits import check_size
-from tdkeras.method import Method
-from tdkeras.paper import PaperMethod
-from tdkeras.problem import PIDE
-from tdkeras.recipes import PaperRecipe, Recipe
-from tdkeras.replicas import Replicas
+from tdkeras.equation.fingerprint import fingerprint
+from tdkeras.equation.problem import PIDE
+from tdkeras.methods.limits import check_size
+from tdkeras.methods.method import Method
+from tdkeras.methods.paper import PaperMethod
+from tdkeras.methods.recipes import PaperRecipe, Recipe
+from tdkeras.methods.staggered import StaggeredMethod
 from tdkeras.solution import Solution
-from tdkeras.staggered import StaggeredMethod
-from tdkeras.training import Trainer
+from tdkeras.support import checks, files
+from tdkeras.training.callbacks import Callback
+from tdkeras.training.checkpoints import Checkpoints
+from tdkeras.training.loop import Trainer
+from tdkeras.training.replicas import Replicas
 
 
 def solve(

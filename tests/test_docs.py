@@ -48,5 +48,8 @@ def test_every_public_name_and_module_is_listed():
         (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "contributing.md")
     )
     assert [name for name in td.__all__ if name not in api] == ["__version__"]
-    modules = [path.stem for path in (ROOT / "tdkeras").glob("[a-z]*.py")]
+    loose = list((ROOT / "tdkeras").glob("*.py"))
+    assert len(loose) <= 8
+    modules = [path.stem for path in loose if path.stem[0] != "_"]
+    modules += [f"{path.parent.name}/" for path in (ROOT / "tdkeras").glob("*/__init__.py")]
     assert [name for name in modules if f"`{name}`" not in layout] == ["version"]

@@ -9,11 +9,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import tdkeras as td
 from experiments import american_reference, suite
-from tdkeras.accuracy import field_error, relative_l2
-from tdkeras.replicas import Replicas
-from tdkeras.simulation import path_points
+from tdkeras.catalogue.exact_errors import field_error, relative_l2
+from tdkeras.dynamics.plain_paths import path_points
 from tdkeras.solver import build_method
-from tdkeras.training import Trainer
+from tdkeras.training.loop import Trainer
+from tdkeras.training.replicas import Replicas
 from tests.helpers import pide, small_recipe, tfd
 
 

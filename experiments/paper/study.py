@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 import tdkeras as td
 from experiments import harness
-from tdkeras.accuracy import exact_values
-from tdkeras.simulation import simulate
+from tdkeras.catalogue.exact_errors import exact_values
+from tdkeras.dynamics.plain_paths import simulate
 
 _RECIPE = flags.DEFINE_enum("recipe", "paper", ["paper", "default"], "which one to run")
 _SEEDS = flags.DEFINE_multi_integer("seed", [2023], "repeat the flag for several")

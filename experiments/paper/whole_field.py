@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import tdkeras as td
 from experiments import harness
-from tdkeras.accuracy import exact_values, field_error
+from tdkeras.catalogue.exact_errors import exact_values, field_error
 
 _SEED = flags.DEFINE_integer("seed", 2023, "of training")
 

@@ -1,4 +1,7 @@
-"""Ready-made problems. Each name is a function of keyword parameters that returns a `PIDE`."""
+"""Ready-made problems. Each name is a function of keyword parameters that returns a `PIDE`.
+
+It may import `finance`, `solution` and the folders below them.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ from tdkeras.catalogue.options import (
     variance_gamma_call,
 )
 from tdkeras.catalogue.paper import paper_coupled, paper_high_dim, paper_pure_jump, paper_robustness
-from tdkeras.problem import PIDE
+from tdkeras.equation.problem import PIDE
 
 __all__ = [
     "allen_cahn",

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from tdkeras.jumps import count_limit
+from tdkeras.dynamics.jump_tables import count_limit
 
 Price = Callable[[Any, Any], tf.Tensor]  # of the time left and the spot, both [n]
 

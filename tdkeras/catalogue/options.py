@@ -11,11 +11,12 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from scipy import special
 
-from tdkeras import checks, finance
+from tdkeras import finance
 from tdkeras.catalogue.formulas import Price, float64, fourier_call, merton_series
-from tdkeras.infinite_activity import CGMY, NormalInverseGaussian, VarianceGamma
-from tdkeras.measures import CompoundPoisson, LevyMeasure
-from tdkeras.problem import MAX_DIMENSION, PIDE
+from tdkeras.equation.problem import MAX_DIMENSION, PIDE
+from tdkeras.levy.compound_poisson import CompoundPoisson, LevyMeasure
+from tdkeras.levy.infinite_activity import CGMY, NormalInverseGaussian, VarianceGamma
+from tdkeras.support import checks
 
 tfd = tfp.distributions
 

@@ -9,12 +9,12 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from tdkeras import checks
 from tdkeras.catalogue.formulas import float64
 from tdkeras.catalogue.nonlinear import squared_norm
 from tdkeras.catalogue.options import dimension
-from tdkeras.measures import CompoundPoisson
-from tdkeras.problem import PIDE
+from tdkeras.equation.problem import PIDE
+from tdkeras.levy.compound_poisson import CompoundPoisson
+from tdkeras.support import checks
 
 tfd = tfp.distributions
 

@@ -1,0 +1,102 @@
+"""The commands, their flags and their help."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Sequence
+from typing import Any
+
+from absl import flags
+
+USAGE = {
+    "list": ("", "Show the catalogue and each problem's parameters."),
+    "solve": (
+        "NAME | FILE.py:FUNCTION",
+        "Train on a catalogue problem, or on the PIDE that your function returns, and verify.",
+    ),
+    "predict": ("DIR --points=FILE", "Write u at the points of a CSV file to standard output."),
+}
+RECIPE_FLAGS = (
+    "steps",
+    "paths",
+    "intervals",
+    "td_steps",
+    "width",
+    "blocks",
+    "learning_rate",
+    "dtype",
+)
+
+
+class UsageError(Exception):
+    pass
+
+
+def flags_of(command: str) -> flags.FlagValues:
+    values = flags.FlagValues()
+    into: dict[str, Any] = {"flag_values": values}
+    if command == "solve":
+        flags.DEFINE_multi_string(
+            "param", [], "a problem parameter, as name=value; repeatable", **into
+        )
+        flags.DEFINE_string(
+            "output", None, "write the solution, the SavedModel and plots here", **into
+        )
+        flags.DEFINE_enum(
+            "recipe", "default", ["default", "quick", "precise", "paper"], "how to train", **into
+        )
+        for name, meaning in (
+            ("steps", "parameter updates"),
+            ("paths", "paths in a batch"),
+            ("intervals", "time intervals"),
+            ("td_steps", "k of k-step TD"),
+            ("width", "units in a hidden layer"),
+            ("blocks", "residual blocks"),
+        ):
+            flags.DEFINE_integer(name, None, f"{meaning}, in place of the recipe's", 1, **into)
+        flags.DEFINE_float("learning_rate", None, "in place of the recipe's", **into)
+        flags.DEFINE_enum("dtype", None, ["float32", "float64"], "in place of the recipe's", **into)
+        flags.DEFINE_integer("seed", 0, "fixes the result", 0, **into)
+        flags.DEFINE_string("checkpoint_dir", None, "keep checkpoints here, and resume", **into)
+        flags.DEFINE_boolean("verify", True, "estimate the error; --noverify skips it", **into)
+        flags.DEFINE_float("tolerance", None, "verify to this relative half-width", **into)
+        flags.DEFINE_boolean("json", False, "print the summary as JSON", **into)
+    if command == "predict":
+        flags.DEFINE_string(
+            "points", None, "CSV with columns t, x1 … xd; - is standard input", **into
+        )
+        flags.DEFINE_boolean("gradient", False, "also write du_dx1 … du_dxd", **into)
+        flags.DEFINE_enum("decimal", None, ["point", "comma"], "the file's decimal mark", **into)
+    flags.DEFINE_boolean("debug", False, "show TensorFlow's messages and tracebacks", **into)
+    return values
+
+
+def help_text(commands: Sequence[str]) -> str:
+    lines = ["tdkeras solves partial integro-differential equations with jumps."]
+    for command in commands:
+        operands, summary = USAGE[command]
+        lines += ["", f"tdkeras {command} {operands}".rstrip(), f"  {summary}"]
+        values = flags_of(command)
+        lines += [f"    --{name:<15} {values[name].help}" for name in values]
+    return "\n".join(lines)
+
+
+def parse(argv: Sequence[str]) -> tuple[str, list[str], flags.FlagValues]:
+    command = argv[0] if argv else ""
+    if command not in USAGE:
+        got = f"unknown command {command!r}" if command else "no command given"
+        raise UsageError(f"{got}; use {', '.join(USAGE)}, or --help.")
+    values = flags_of(command)
+    try:
+        operands = values(list(argv))[1:]
+    except flags.UnrecognizedFlagError as error:
+        near = difflib.get_close_matches(error.flagname, list(values), n=1)
+        hint = f"Did you mean --{near[0]}?" if near else f"See tdkeras {command} --help."
+        if command == "solve" and not near:
+            hint += f" A problem's parameter is set as --param={error.flagname}=VALUE."
+        raise UsageError(f"unknown flag --{error.flagname}. {hint}") from None
+    except flags.Error as error:
+        raise UsageError(str(error)) from None
+    if len(operands) != (command != "list") or (command == "predict" and not values.points):
+        raise UsageError(f"usage: tdkeras {command} {USAGE[command][0]}".rstrip())
+    return command, operands, values

@@ -1,0 +1,110 @@
+"""Jumps whose effect G(t, x, z) is the user's own callable."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.dynamics.jump_tables import LONGEST_RUN, Jumps, Table, Window
+from tdkeras.dynamics.stiffness import spectral_radius
+from tdkeras.equation.problem import JumpTerm
+from tdkeras.levy.compensator import short_rule
+from tdkeras.support.callables import states_near
+
+_MAX_TABLE = 2**20
+# Relative changes of the state by the compensator, over the longest interval.
+_MILD_CHANGE, _CHANGE_A_SUBSTEP = 0.05, 0.4
+
+
+class CallableJumps(Jumps):
+    """Jumps with the user's own G, applied in turn and compensated by quadrature."""
+
+    def __init__(
+        self, term: JumpTerm, start: np.ndarray, dtype: tf.DType, most: int, longest: float
+    ) -> None:
+        super().__init__(term, len(start), dtype, most)
+        self.table_size = max(
+            self.table_size, min(round(most / LONGEST_RUN), _MAX_TABLE // term.measure.law.size)
+        )
+        assert term.effect is not None
+        self._function = term.effect
+        nodes, weights = short_rule(self.measure.law)
+        self._nodes = tf.constant(nodes, dtype)
+        self._masses = tf.constant(self.measure.rate * weights, dtype)
+        x = tf.constant(states_near(start), dtype)
+        change = longest * spectral_radius(lambda y: self.compensator(0 * y[:, 0], y), x)
+        # Frequent jumps have a compensator too stiff for the drift's step, so it gets its own.
+        self.compensates_in_drift = change < _MILD_CHANGE
+        self._substeps = math.ceil(change / _CHANGE_A_SUBSTEP)
+
+    def _tabulate(
+        self, sizes: np.ndarray, coordinates: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return sizes, np.zeros(1)
+
+    def single(self, t: tf.Tensor, x: tf.Tensor, table: Table, row: tf.Tensor) -> tf.Tensor:
+        move = self._function(t, x, tf.gather(table.rows, row))
+        if self.measure.per_coordinate:
+            move *= tf.one_hot(tf.gather(table.coordinates, row), self.dim, dtype=self.dtype)
+        return move
+
+    def compensator(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        count = self._masses.shape[0]
+        z = tf.tile(self._nodes[:, None], [1, tf.shape(x)[0], 1])
+        z = tf.reshape(z, [-1, self._nodes.shape[1]])
+        moves = self._function(tf.tile(t, [count]), tf.tile(x, [count, 1]), z)
+        return tf.reduce_sum(
+            tf.reshape(moves, [count, -1, self.dim]) * self._masses[:, None, None], 0
+        )
+
+    def compensate(self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
+        if self.compensates_in_drift:
+            return x
+        step = -h[:, None] / self._substeps
+        for _ in range(self._substeps):  # the classical Runge–Kutta method
+            slopes = [self.compensator(t, x)]
+            for share in (0.5, 0.5, 1.0):
+                slopes.append(self.compensator(t, x + share * step * slopes[-1]))
+            x += step * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
+        return x
+
+    def small_scale(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        z = tf.fill([tf.shape(x)[0], 1], tf.constant(0.1 * self.small_volatility, self.dtype))
+        return (self._function(t, x, z) - self._function(t, x, -z)) / 0.2
+
+    def apply(
+        self,
+        t: tf.Tensor,
+        x: tf.Tensor,
+        h: tf.Tensor,
+        table: Table,
+        window: Window,
+        small: tf.Tensor | None,
+    ) -> tf.Tensor:
+        if small is not None:
+            x += self.small_scale(t, x) * small
+        return x + self._sum_moves(t, x, table, window, compose=True)
+
+    def martingale(
+        self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, window: Window
+    ) -> tf.Tensor:
+        total = self._sum_moves(t, x, table, window, compose=False)
+        return total - h[:, None] * self.compensator(t, x)
+
+    def _sum_moves(
+        self, t: tf.Tensor, x: tf.Tensor, table: Table, window: Window, compose: bool
+    ) -> tf.Tensor:
+        def add_jump(index: tf.Tensor, total: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            move = self.single(t, x + total if compose else x, table, window.first + index)
+            total = tf.where((index < window.count)[:, None], total + move, total)
+            return index + 1, tf.ensure_shape(total, x.shape)
+
+        # A fixed trip count, so that a GPU need not report back to the host.
+        return tf.while_loop(
+            lambda index, _: index < self.most,
+            add_jump,
+            (tf.constant(0), tf.zeros_like(x)),
+            maximum_iterations=self.most,
+        )[1]

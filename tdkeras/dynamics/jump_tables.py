@@ -1,0 +1,196 @@
+"""The jump part of the state, in operations that compile for any device.
+
+TFP laws are sampled outside the compiled step, into a table that is renewed every few steps.
+The n jumps of an interval are n consecutive rows of it, from a random first row.
+"""
+
+from __future__ import annotations
+
+import abc
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from scipy import special, stats
+
+from tdkeras.equation.problem import JumpTerm
+
+# Rows of a balanced table are drawn without replacement, so a run of them has too little variance,
+# by its share of the table. No run is longer than this share.
+LONGEST_RUN = 2e-3
+_MAX_RUNS = 32
+
+
+class Table(NamedTuple):
+    rows: tf.Tensor
+    coordinates: tf.Tensor  # which one each row moves, under a clock for each coordinate
+    by_size: tf.Tensor  # row numbers in order of size, for stratified draws
+    mean: tf.Tensor
+
+
+class Window(NamedTuple):
+    """The jumps of one interval, for each path."""
+
+    first: tf.Tensor
+    count: tf.Tensor
+
+
+def count_limit(mean: float) -> int:
+    """A number of jumps that a Poisson count of this mean exceeds once in 10¹⁰ draws."""
+    return int(stats.poisson.isf(1e-10, mean)) + 1
+
+
+def poisson_counts(mean: tf.Tensor, uniform: tf.Tensor, limit: int) -> tf.Tensor:
+    """Inverts the Poisson distribution function; TensorFlow's own sampler does not compile."""
+    counts = np.arange(limit, dtype=np.float64)
+    mean = tf.cast(mean, tf.float64)[:, None]
+    log_mass = counts * tf.math.log(tf.maximum(mean, 1e-300)) - mean - special.gammaln(counts + 1)
+    below = tf.cumsum(tf.exp(log_mass), axis=1) <= tf.cast(uniform, tf.float64)[:, None]
+    return tf.reduce_sum(tf.cast(below, tf.int32), axis=1)
+
+
+class Jumps(abc.ABC):
+    """The compensated jumps of one Lévy measure, with the diffusion for its small ones."""
+
+    compensates_in_drift = False
+
+    def __init__(self, term: JumpTerm, dim: int, dtype: tf.DType, most: int) -> None:
+        self.measure = term.measure
+        self.rate = term.total_rate
+        self.most = most
+        self.dim = dim
+        self.dtype = dtype
+        self.small_volatility = term.small_variance**0.5
+        self.small_size = (dim if self.measure.per_coordinate else 1) if term.small_variance else 0
+        is_wide = self.measure.per_coordinate or self.measure.law.size > 1
+        self.table_size = max(2**13 if is_wide and dim > 8 else 2**15, 4 * most)
+
+    def table(self, rng: np.random.Generator) -> Table:
+        sizes = self.measure.law.balanced_draws(rng, self.table_size)
+        coordinates = (
+            rng.permutation(np.arange(self.table_size) + rng.integers(self.dim)) % self.dim
+        )
+        by_size = np.argsort(sizes.sum(axis=1), kind="stable")
+        wrapped = np.arange(self.table_size + 2 * self.most + 2) % self.table_size
+        rows, mean = self._tabulate(sizes[wrapped], coordinates[wrapped])
+        return Table(
+            tf.constant(rows, self.dtype),
+            tf.constant(coordinates[wrapped], tf.int32),
+            tf.constant(by_size, tf.int32),
+            tf.constant(mean, self.dtype),
+        )
+
+    def row_at(self, table: Table, level: tf.Tensor) -> tf.Tensor:
+        """The row whose size is at this quantile."""
+        rank = tf.cast(level * self.table_size, tf.int32)
+        return tf.gather(table.by_size, tf.clip_by_value(rank, 0, self.table_size - 1))
+
+    @abc.abstractmethod
+    def _tabulate(
+        self, sizes: np.ndarray, coordinates: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The table's rows, and what was subtracted from each."""
+
+    @abc.abstractmethod
+    def single(self, t: tf.Tensor, x: tf.Tensor, table: Table, row: tf.Tensor) -> tf.Tensor:
+        """G(t, x, z) for one jump."""
+
+    @abc.abstractmethod
+    def compensator(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """∫ G(t, x, z) ν(dz)."""
+
+    @abc.abstractmethod
+    def small_scale(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """The volatility that stands in for the small jumps, `[n, d]`."""
+
+    @abc.abstractmethod
+    def apply(
+        self,
+        t: tf.Tensor,
+        x: tf.Tensor,
+        h: tf.Tensor,
+        table: Table,
+        window: Window,
+        small: tf.Tensor | None,
+    ) -> tf.Tensor:
+        """The state after the window's jumps, one after another, and the small ones' ΔW."""
+
+    @abc.abstractmethod
+    def martingale(
+        self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, window: Window
+    ) -> tf.Tensor:
+        """A displacement of mean zero that is close to that of the window's jumps."""
+
+    def compensate(self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
+        """The state after whatever part of the compensator `apply` and the drift leave out."""
+        return x
+
+
+class CommutingJumps(Jumps):
+    """Additive or exponential jumps. Any number of them costs two look-ups in running sums."""
+
+    @property
+    def _runs(self) -> int:
+        """Hundreds of jumps in an interval are read as several runs, from scattered rows."""
+        return int(np.clip(self.most // (LONGEST_RUN * self.table_size), 1, _MAX_RUNS))
+
+    def _tabulate(
+        self, sizes: np.ndarray, coordinates: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if self.measure.per_coordinate:
+            sizes = sizes * (coordinates[:, None] == np.arange(self.dim))
+        mean = sizes[: self.table_size].mean(axis=0)  # centred sums stay small in float32
+        centred = sizes - mean
+        if self._runs > 1:  # the table's own error of the mean would add up over so many jumps
+            mean = self.measure.law.mean() * self.measure.rate / self.rate + np.zeros_like(mean)
+        return np.cumsum(centred, axis=0) - centred, mean
+
+    @property
+    def _is_additive(self) -> bool:
+        return self.measure.effect == "additive"
+
+    @property
+    def _mean_rate(self) -> tf.Tensor:
+        return tf.constant(self.measure.rate * self.measure.mean_effect, self.dtype)
+
+    def _total(self, table: Table, window: Window, runs: int | None = None) -> tf.Tensor:
+        total = tf.cast(window.count, self.dtype)[:, None] * table.mean
+        runs = runs or self._runs
+        for run in range(runs):
+            first = window.first if run == 0 else window.first * (1 + 58 * run) % self.table_size
+            count = (window.count + runs - 1 - run) // runs
+            total += tf.gather(table.rows, first + count) - tf.gather(table.rows, first)
+        return total
+
+    def _effect(self, x: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
+        return z + tf.zeros_like(x) if self._is_additive else x * (tf.exp(z) - 1)
+
+    def single(self, t: tf.Tensor, x: tf.Tensor, table: Table, row: tf.Tensor) -> tf.Tensor:
+        return self._effect(x, self._total(table, Window(row, tf.ones_like(row)), runs=1))
+
+    def compensator(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return self._mean_rate * (tf.ones_like(x) if self._is_additive else x)
+
+    def small_scale(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return self.small_volatility * (tf.ones_like(x) if self._is_additive else x)
+
+    def apply(
+        self,
+        t: tf.Tensor,
+        x: tf.Tensor,
+        h: tf.Tensor,
+        table: Table,
+        window: Window,
+        small: tf.Tensor | None,
+    ) -> tf.Tensor:
+        z = self._total(table, window) - h[:, None] * self._mean_rate
+        if small is not None:
+            z += self.small_volatility * small
+            if not self._is_additive:
+                z -= 0.5 * self.small_volatility**2 * h[:, None]
+        return x + z if self._is_additive else x * tf.exp(z)
+
+    def martingale(
+        self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, window: Window
+    ) -> tf.Tensor:
+        return self._effect(x, self._total(table, window) - h[:, None] * self._mean_rate)

@@ -1,0 +1,85 @@
+"""A short simulation before training, which tells where paths go."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.dynamics import training_paths as walk
+from tdkeras.dynamics.process import Dynamics, Tables, draw_starts, elapsed_share, new_seed
+from tdkeras.equation.problem import PIDE
+from tdkeras.network.domain import Domain
+
+PATHS = 2048
+_KEPT_STEPS = 32
+_SAMPLE = 4096
+
+
+class Pilot(NamedTuple):
+    """A sample of points of training paths, in random order, and of their end states."""
+
+    progress: np.ndarray
+    t: np.ndarray
+    x: np.ndarray
+    final_x: np.ndarray
+    domain: Domain
+
+
+def run_pilot(dynamics: Dynamics, rng: np.random.Generator) -> Pilot:
+    problem = dynamics.problem
+    starts = tf.constant(draw_starts(problem, rng, PATHS), dynamics.dtype)
+
+    @tf.function(autograph=False)
+    def step(before: walk.Walkers, seed: tf.Tensor, tables: Tables) -> tuple[walk.Walkers, ...]:
+        noise = walk.walk_noise(dynamics, seed, PATHS)
+        after = walk.move(dynamics, before, noise, tables)
+        return after, walk.recycle(before, after, noise, starts)
+
+    walkers = walk.Walkers(tf.zeros(PATHS, dynamics.dtype), starts)
+    visited, finals = [walkers], []
+    tables = dynamics.tables(rng)
+    stride = math.ceil(dynamics.intervals / _KEPT_STEPS)
+    for index in range(dynamics.intervals + 3):
+        moved, walkers = step(walkers, new_seed(rng), tables)
+        finals.append(moved.x.numpy()[moved.progress.numpy() >= 1])
+        if not np.isfinite(moved.x).all():
+            raise ValueError(
+                "Simulated paths became NaN or infinite. Check that `drift`, `diffusion` and "
+                "`jumps` are finite wherever a step can land (write tf.sqrt(tf.maximum(v, 0.0)), "
+                "not tf.sqrt(v)) and do not explode before `horizon`; a stiff drift needs more "
+                "`intervals`."
+            )
+        if index % stride == 0 or index >= dynamics.intervals - 2:
+            visited.append(moved)
+    progress, x = (np.stack(part) for part in zip(*visited, strict=True))
+    t = problem.horizon * elapsed_share(progress).numpy()
+    lowest = x.min(axis=(0, 1)).astype(np.float64)
+    domain = Domain.fit(t, x, problem.horizon, np.where(lowest > 0, 0.1 * lowest, 0.0))
+    steps, paths = np.nonzero(progress < 1)
+    chosen = rng.choice(len(steps), _SAMPLE)
+    rows = steps[chosen], paths[chosen]
+    pilot = Pilot(progress[rows], t[rows], x[rows], np.concatenate(finals)[:_SAMPLE], domain)
+    _check_finite(problem, pilot)
+    return pilot
+
+
+def flat_driver(problem: PIDE, t: tf.Tensor, x: tf.Tensor, u: float) -> tf.Tensor:
+    """f for a solution that is u everywhere."""
+    z = tf.zeros([len(x), problem.terms.noise_size], x.dtype)
+    return problem.terms.driver(t, x, u + tf.zeros_like(t), z)
+
+
+def _check_finite(problem: PIDE, pilot: Pilot) -> None:
+    terms = problem.terms
+    values = {"terminal": (pilot.final_x, terms.terminal(tf.constant(pilot.final_x)))}
+    if terms.obstacle:
+        values["obstacle"] = pilot.x, terms.obstacle(tf.constant(pilot.t), tf.constant(pilot.x))
+    for name, (x, value) in values.items():
+        if (bad := ~np.isfinite(value)).any():
+            raise ValueError(
+                f"`{name}` is NaN or infinite at x = {x[bad][0][:4]}, where paths go. "
+                "It must be finite there."
+            )

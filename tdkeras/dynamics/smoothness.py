@@ -1,0 +1,78 @@
+"""Finds out which of the user's functions have jumps, where automatic derivatives would mislead."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.dynamics.pilot import Pilot, flat_driver
+from tdkeras.dynamics.targets import input_gradient
+from tdkeras.equation.problem import PIDE
+from tdkeras.support.callables import UserFunction
+
+_PROBE_ROWS = 1024
+
+
+class Smoothness(NamedTuple):
+    terminal: bool
+    dynamics: bool  # the drift, the diffusion, the jumps' effects, the driver and the obstacle
+    obstacle_in_time: bool
+
+
+def smoothness_of(problem: PIDE, pilot: Pilot) -> Smoothness:
+    terms = problem.terms
+    t, x = pilot.t[:_PROBE_ROWS], pilot.x[:_PROBE_ROWS]
+    typical_u = float(np.mean(terms.terminal(tf.constant(pilot.final_x))))
+    functions: list[Any] = [
+        terms.drift,
+        lambda s, y: flat_driver(problem, s, y, typical_u),
+        terms.obstacle,
+    ]
+    if terms.volatility and np.prod(terms.volatility.row_shape) <= 4096:
+        functions.append(terms.volatility)
+    for term in terms.jumps:
+        if term.effect:
+            sizes = term.measure.law.draw(np.random.default_rng(0), 4)
+            functions += [_with_size(term.effect, z) for z in sizes]
+    final_t, obstacle = np.zeros(len(pilot.final_x)), terms.obstacle
+    return Smoothness(
+        terminal=is_differentiable(lambda _, y: terms.terminal(y), final_t, pilot.final_x),
+        dynamics=all(is_differentiable(function, t, x) for function in functions if function),
+        obstacle_in_time=obstacle is not None
+        and is_differentiable(lambda _, y: obstacle(y[:, 0], y[:, 1:]), t, np.column_stack([t, x])),
+    )
+
+
+def _with_size(effect: UserFunction, z: np.ndarray) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
+    return lambda t, x: effect(t, x, tf.zeros_like(t)[:, None] + z)
+
+
+def is_differentiable(
+    function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], t: np.ndarray, x: np.ndarray
+) -> bool:
+    """Whether the automatic gradient of `function(t, x)` integrates to its change between points.
+
+    A kink passes. A jump, as in a digital payoff, fails, and so does an operation without gradient.
+    """
+    pairs, cells = max(16, min(256, 2**14 // x.shape[1])), 32
+    # Pair the extremes too, so that a jump far from the middle is crossed.
+    level = tf.reshape(function(tf.constant(t), tf.constant(x)), [len(x), -1]).numpy().sum(axis=1)
+    order = np.argsort(level)[np.linspace(0, len(x) - 1, pairs).astype(int)]
+    first, last = x[order].astype(np.float64), x[:pairs].astype(np.float64)
+    shares = np.concatenate([[0.0, 1.0], (np.arange(cells) + 0.5) / cells])[:, None, None]
+    line = tf.constant((first + shares * (last - first)).reshape(-1, x.shape[1]))
+    times = tf.constant(np.tile(t[order].astype(np.float64), cells + 2))
+    try:
+        with tf.GradientTape() as tape:
+            tape.watch(line)
+            value = tf.reduce_sum(tf.reshape(function(times, line), [len(times), -1]), axis=1)
+        gradient = input_gradient(tape, value, line).numpy().reshape(cells + 2, pairs, -1)
+    except LookupError:
+        return False
+    ends = value.numpy().reshape(cells + 2, pairs)
+    slopes = (gradient[2:] * (last - first)).sum(axis=2)
+    mismatch = np.abs(slopes.mean(axis=0) - (ends[1] - ends[0])).sum()
+    return bool(mismatch <= 0.02 * np.abs(slopes).mean(axis=0).sum() + 1e-6 * np.abs(ends[0]).sum())

@@ -1,0 +1,78 @@
+"""Recognises a problem by what its parts compute, since callables cannot be compared."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.equation.problem import PIDE
+from tdkeras.levy.size_law import Law
+
+_ROWS = 48
+_INTEGRATED_COMPONENTS = 16
+
+Fingerprint = dict[str, list[float]]
+
+
+def fingerprint(problem: PIDE) -> Fingerprint:
+    """A few numbers for each argument of the problem, from probes near and far from the start."""
+    # RandomState, because NumPy keeps its stream fixed and fingerprints are stored.
+    random = np.random.RandomState(0)
+    terms, dim = problem.terms, problem.dim
+    reach = np.geomspace(0.03, 3.0, _ROWS)[:, None]
+    moves = reach * (random.normal(size=(_ROWS, 1)) + random.normal(size=(_ROWS, dim)))
+    x = tf.constant(np.where(problem.start == 0, moves, problem.start * np.exp(moves / 2)))
+    t = tf.constant(random.uniform(0, problem.horizon, _ROWS))
+    u = tf.constant(np.geomspace(1e-2, 1e4, _ROWS) * random.choice([1, 1, -1], _ROWS))
+    z = tf.constant(random.normal(size=(_ROWS, terms.noise_size)))
+    volatility = terms.volatility(t[::4], x[::4]) if terms.volatility else []
+    jumps: list[float] = []
+    for term in terms.jumps:
+        measure = term.measure
+        jumps += [term.total_rate, term.small_variance, measure.rate, measure.effect == "additive"]
+        jumps += _of_law(measure.law)
+        if term.effect:
+            sizes = tf.constant(0.1 * random.normal(size=(_ROWS, measure.law.size)))
+            jumps += _by_row(term.effect(t, x, sizes))
+    mixing = [] if terms.mixing is None else _by_row(terms.mixing[None])
+    is_correlation = problem.correlation is not None
+    return {
+        "start": [dim, *_by_row(problem.start[None])],
+        "horizon": [problem.horizon],
+        "terminal": _by_row(terms.terminal(x)),
+        "drift": _by_row(terms.drift(t, x)),
+        "diffusion": _by_row(volatility) + ([] if is_correlation else mixing),
+        "correlation": mixing if is_correlation else [],
+        "jumps": [float(number) for number in jumps],
+        "driver": _by_row(terms.driver(t, x, u, z)),
+        "obstacle": _by_row(terms.obstacle(t, x)) if terms.obstacle else [],
+        "region": _of_law(terms.region) if terms.region else [],
+    }
+
+
+def differing_parts(stored: Fingerprint, current: Fingerprint) -> list[str]:
+    def same(old: list[float], new: list[float]) -> bool:
+        slack = 1e-7 * np.median(np.abs(old)) if old else 0.0
+        return len(old) == len(new) and np.allclose(old, new, rtol=1e-5, atol=slack)
+
+    return [name for name, numbers in stored.items() if not same(numbers, current[name])]
+
+
+def _by_row(values: Any) -> list[float]:
+    if not len(values):
+        return []
+    rows = np.asarray(values, np.float64).reshape(len(values), -1)
+    rows = np.where(np.abs(rows) < 1e30, rows, 0.0)
+    return (rows @ (1.5 + np.sin(np.arange(rows.shape[1])))).tolist()
+
+
+def _of_law(law: Law) -> list[float]:
+    draws = np.asarray(law.distribution.sample(64, seed=tf.constant([0, 0])), np.float64)
+    flat = draws.reshape(64, -1)
+    summary = [flat.mean(0), flat.std(0), np.abs(flat).max(0)]
+    if law.size <= _INTEGRATED_COMPONENTS:  # a few draws can miss a change in a small probability
+        nodes, weights, _ = law.rule
+        summary += [(weights * np.arcsinh(nodes) ** power).sum(0) for power in (1, 2, 4)]
+    return _by_row(np.stack(summary))

@@ -1,0 +1,243 @@
+"""The equation, as the user states it."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tdkeras.levy.compensator import check_integrable
+from tdkeras.levy.compound_poisson import CompoundPoisson, LevyMeasure
+from tdkeras.levy.size_law import Law
+from tdkeras.support import checks
+from tdkeras.support.callables import Shape, UserFunction, states_near
+
+MAX_DIMENSION = 10_000
+MAX_JUMPS_A_PATH = 1_000_000
+
+
+class JumpTerm(NamedTuple):
+    """One Lévy measure, fitted to a problem's dimension and horizon."""
+
+    measure: CompoundPoisson
+    total_rate: float
+    small_variance: float
+    effect: UserFunction | None
+
+
+class Terms(NamedTuple):
+    """The checked parts of the equation, in the form that the solver uses.
+
+    σ = `volatility`(t, x) · `mixing`. Either may be absent; a 1-D `mixing` is a diagonal.
+    """
+
+    terminal: UserFunction
+    drift: UserFunction
+    volatility: UserFunction | None
+    mixing: np.ndarray | None
+    noise_size: int
+    jumps: tuple[JumpTerm, ...]
+    driver: UserFunction
+    obstacle: UserFunction | None
+    region: Law | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class PIDE:
+    """A partial integro-differential equation on [0, T] × Rᵈ:
+
+        u_t + b·∇u + ½ Tr(σσᵀ∇²u) + ∫ [u(t, x+G) − u − G·∇u] ν(dz) + f(t, x, u, σᵀ∇u) = 0,
+        u(T, ·) = g.
+
+    Jumps are compensated: `drift` is the mean rate of change of X, jumps included. Callables get
+    tensors `t [batch]`, `x [batch, d]`, `u [batch]`, `z = σᵀ∇u [batch, m]`, and must use
+    TensorFlow operations.
+
+    Attributes:
+        start: the point ξ, `[d]`.
+        horizon: T.
+        terminal: g(x) → `[batch]`.
+        drift: b(t, x) → `[batch, d]`, or a constant.
+        diffusion: σ(t, x) → `[batch, d]` (diagonal) or `[batch, d, m]`; or a constant scalar,
+            `[d]` or `[d, m]`.
+        correlation: `[d, d]`, of the Brownian motions under a diagonal diffusion. Then
+            σ = diag(diffusion) L, with L the lower Cholesky factor.
+        jumps: a Lévy measure, or a list of independent ones.
+        driver: f(t, x, u, z) → `[batch]`.
+        region: a TFP distribution over `[d]` that paths start from, so that u(0, ·) is learned
+            across it. A scalar law is drawn once for each coordinate.
+        obstacle: h(t, x) → `[batch]`; u ≥ h, for early exercise.
+        exact: u(t, x) where known, for reports and plots. Training never reads it.
+    """
+
+    start: Any
+    horizon: float
+    terminal: Any
+    drift: Any = None
+    diffusion: Any = None
+    correlation: Any = None
+    jumps: LevyMeasure | Sequence[LevyMeasure] | None = None
+    driver: Any = None
+    region: Any = None
+    obstacle: Any = None
+    exact: Callable[..., Any] | None = None
+    terms: Terms = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        start = np.atleast_1d(checks.real_array("start", self.start))
+        if start.ndim != 1 or not 1 <= len(start) <= MAX_DIMENSION:
+            raise ValueError(
+                f"`start` must be one point of shape [d], with d from 1 to the limit of "
+                f"{MAX_DIMENSION:,}; got shape {list(start.shape)}."
+            )
+        start.flags.writeable = False
+        object.__setattr__(self, "start", start)
+        object.__setattr__(self, "horizon", checks.positive("horizon", self.horizon))
+        if self.exact is not None and not callable(self.exact):
+            raise TypeError(
+                f"`exact` must be a callable u(t, x), got {checks.describe(self.exact)}."
+            )
+        object.__setattr__(self, "terms", _check_terms(self))
+
+    @property
+    def dim(self) -> int:
+        """d, the number of state coordinates."""
+        return len(self.start)
+
+
+def _check_terms(problem: PIDE) -> Terms:
+    x = states_near(problem.start)
+    t = np.linspace(0.0, problem.horizon, len(x), endpoint=False)
+    where = {"t": t, "x": x}
+    if problem.terminal is None:
+        raise TypeError("`terminal` must be a callable g(x) or a number, got None.")
+    terminal = _function("terminal", problem.terminal, {"x": x}, ())
+    volatility, mixing, noise_size = _check_diffusion(problem, where)
+    u = np.linspace(1.0, 0.5, len(x))
+    z = np.outer(u, np.linspace(0.1, 0.2, noise_size))
+    obstacle = None
+    if problem.obstacle is not None:
+        obstacle = _function("obstacle", problem.obstacle, where, ())
+    return Terms(
+        terminal=terminal,
+        drift=_function("drift", problem.drift, where, (problem.dim,)),
+        volatility=volatility,
+        mixing=mixing,
+        noise_size=noise_size,
+        jumps=_check_jumps(problem, where),
+        driver=_function("driver", problem.driver, {**where, "u": u, "z": z}, ()),
+        obstacle=obstacle,
+        region=_check_region(problem),
+    )
+
+
+def _function(name: str, value: Any, samples: dict[str, np.ndarray], shape: Shape) -> UserFunction:
+    """A callable, a constant or `None` (zero), as a checked function."""
+    if callable(value):
+        return UserFunction(name, value, samples, [shape])
+    constant = checks.real_array(name, 0.0 if value is None else value)
+    if constant.shape not in ((), shape):
+        raise ValueError(
+            f"`{name}` must be a callable, a number or of shape {list(shape)}; "
+            f"got shape {list(constant.shape)}."
+        )
+    return UserFunction(name, lambda *_: constant, samples, [shape])
+
+
+def _check_diffusion(
+    problem: PIDE, where: dict[str, np.ndarray]
+) -> tuple[UserFunction | None, np.ndarray | None, int]:
+    dim = problem.dim
+    factor = None if problem.correlation is None else _correlation_factor(problem.correlation, dim)
+    volatility, mixing = None, factor
+    if callable(problem.diffusion):
+        volatility = UserFunction("diffusion", problem.diffusion, where, [(dim,), (dim, None)])
+        shape = volatility.row_shape
+    else:
+        given = 0.0 if problem.diffusion is None else problem.diffusion
+        constant = checks.real_array("diffusion", given)
+        mixing = np.full(dim, constant) if constant.ndim == 0 else constant
+        shape = mixing.shape
+        if len(shape) > 2 or shape[0] != dim or 0 in shape:
+            raise ValueError(
+                f"`diffusion` must be a callable, a number, or of shape [{dim}] or [{dim}, m]; "
+                f"got shape {list(shape)}."
+            )
+        if factor is not None and len(shape) == 1:
+            mixing = mixing[:, None] * factor
+    if factor is not None and len(shape) == 2:
+        raise ValueError(
+            f"`correlation` needs a diagonal `diffusion`, but it is a matrix of shape "
+            f"{list(shape)}. Drop `correlation` and put it into the matrix."
+        )
+    return volatility, mixing, shape[-1]
+
+
+def _correlation_factor(correlation: Any, dim: int) -> np.ndarray:
+    matrix = checks.real_array("correlation", correlation)
+    if matrix.shape != (dim, dim):
+        raise ValueError(f"`correlation` must have shape [{dim}, {dim}], got {list(matrix.shape)}.")
+    if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-6):
+        raise ValueError("`correlation` must be symmetric, but differs from its transpose.")
+    if not np.allclose(np.diag(matrix), 1, rtol=0, atol=1e-6):
+        raise ValueError(
+            f"`correlation` must have ones on its diagonal, got {np.diag(matrix)[:4]}. "
+            "Put volatilities in `diffusion`."
+        )
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrix)
+    if values[0] < -1e-6:
+        raise ValueError(
+            f"`correlation` must be positive semi-definite, but has eigenvalue {values[0]:.3g}. "
+            "Check that its entries lie in [-1, 1] and agree with each other."
+        )
+    # Singular but valid, as with a correlation of one: QR gives the triangular factor.
+    upper: Any = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r")
+    return upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0)
+
+
+def _check_jumps(problem: PIDE, where: dict[str, np.ndarray]) -> tuple[JumpTerm, ...]:
+    given = [] if problem.jumps is None else problem.jumps
+    terms = []
+    for entry in given if isinstance(given, list | tuple) else [given]:
+        if not isinstance(entry, LevyMeasure):
+            raise TypeError(
+                "`jumps` must be a Lévy measure, such as CompoundPoisson(rate, sizes), or a list "
+                f"of them; got {checks.describe(entry)}."
+            )
+        measure, small_variance = entry.split(problem.horizon)
+        effect = None
+        if callable(measure.effect):
+            z = measure.law.draw(np.random.default_rng(0), len(where["t"]))
+            effect = UserFunction("effect", measure.effect, {**where, "z": z}, [(problem.dim,)])
+            check_integrable(effect, measure.law, problem.start)
+        elif measure.law.size not in (1, problem.dim):
+            raise ValueError(
+                f"`jumps` has `sizes` with {measure.law.size} components, but `start` has "
+                f"{problem.dim}. Give a scalar law or one of shape [{problem.dim}]."
+            )
+        rate = measure.rate * (problem.dim if measure.per_coordinate else 1)
+        if rate * problem.horizon > MAX_JUMPS_A_PATH:
+            raise ValueError(
+                f"`jumps` gives {rate * problem.horizon:.3g} jumps a path, over the limit of "
+                f"{MAX_JUMPS_A_PATH:,}. Lower the `rate` or raise the `cutoff`."
+            )
+        if rate > 0:
+            terms.append(JumpTerm(measure, rate, small_variance, effect))
+    return tuple(terms)
+
+
+def _check_region(problem: PIDE) -> Law | None:
+    if problem.region is None:
+        return None
+    region = Law("region", problem.region)
+    if region.size not in (1, problem.dim):
+        raise ValueError(
+            f"`region` draws {region.size} components, but `start` has {problem.dim}. "
+            f"Give a scalar law or one of shape [{problem.dim}]."
+        )
+    return region

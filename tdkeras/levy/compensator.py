@@ -1,0 +1,77 @@
+"""A short quadrature rule for ∫ G(t, x, z) ν(dz), when G is the user's own callable."""
+
+from __future__ import annotations
+
+import numpy as np
+import tensorflow as tf
+from scipy import special
+
+from tdkeras.levy.size_law import Law
+from tdkeras.support.callables import UserFunction
+
+_SCALAR_BINS = 16
+_VECTOR_NODES = 64
+
+
+def short_rule(law: Law) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes `[q, k]` and weights `[q]`, few enough to evaluate at every state of every path."""
+    return _scalar_rule(law) if law.size == 1 else _vector_rule(law)
+
+
+def check_integrable(effect: UserFunction, law: Law, start: np.ndarray) -> None:
+    """Raises if the compensator at the start is carried by the far tail of a scalar law."""
+    if law.size > 1 or law.rule.from_draws:
+        return
+    nodes, weights = law.rule.nodes[:, 0], law.rule.weights[:, 0]
+    stride = max(1, len(nodes) * len(start) // 2**22)
+    keep = (weights > 1e-25) & (np.arange(len(nodes)) % stride == 0)
+    z = tf.constant(nodes[keep, None])
+    moves = effect(tf.zeros_like(z[:, 0]), tf.tile(tf.constant(start[None]), [len(z), 1]), z)
+    terms = np.abs(moves.numpy()).max(axis=1) * weights[keep]
+    if not np.isfinite(terms.sum()) or terms[weights[keep] < 1e-14].sum() > 1e-2 * terms.sum():
+        raise ValueError(
+            "`effect` has no finite mean under `sizes`, so the compensator is infinite or NaN. "
+            "Use a law with a lighter tail, or an effect that is finite wherever the law has mass."
+        )
+
+
+def _scalar_rule(law: Law) -> tuple[np.ndarray, np.ndarray]:
+    """Two-point Gauss rules on bins that narrow in the tails; a kink in G spoils one bin only."""
+    nodes, weights = law.rule.nodes[:, 0], law.rule.weights[:, 0]
+    if len(nodes) <= 2 * _SCALAR_BINS:
+        return nodes[:, None], weights
+    edges = special.ndtr(np.sinh(np.linspace(-2.2, 2.2, _SCALAR_BINS - 1)))
+    bins = np.searchsorted(edges, np.cumsum(weights) - weights / 2)
+    short_nodes, short_weights = [], []
+    for index in np.unique(bins[weights > 1e-16]):
+        inside = (bins == index) & (weights > 1e-16)
+        mass = weights[inside].sum()
+        z, share = nodes[inside], weights[inside] / mass
+        mean = share @ z
+        deviation = np.sqrt(share @ (z - mean) ** 2)
+        skewness = share @ ((z - mean) / deviation) ** 3 if deviation > 0 else 0.0
+        low, high = skewness / 2 + np.array([-1, 1]) * np.sqrt(1 + skewness**2 / 4)
+        short_nodes += [mean + deviation * low, mean + deviation * high]
+        short_weights += [mass * high / (high - low), mass * -low / (high - low)]
+    return np.array(short_nodes)[:, None], np.array(short_weights)
+
+
+def _vector_rule(law: Law) -> tuple[np.ndarray, np.ndarray]:
+    """A Latin hypercube in the ranks of a joint sample, with each mean and variance exact."""
+    rng = np.random.default_rng(0)
+    ranks = np.argsort(np.argsort(law.draw(rng, _VECTOR_NODES), axis=0), axis=0)
+    fine = law.quantiles((np.arange(_VECTOR_NODES * 256) + 0.5) / (_VECTOR_NODES * 256))
+    nodes = np.take_along_axis(fine.reshape(_VECTOR_NODES, 256, -1).mean(axis=1), ranks, axis=0)
+    mean = (law.rule.nodes * law.rule.weights).sum(0)
+    deviation = np.sqrt(((law.rule.nodes - mean) ** 2 * law.rule.weights).sum(0))
+    nodes -= nodes.mean(0)
+    if law.size <= _VECTOR_NODES // 4:  # with room to spare, match the covariances too
+        wanted = np.cov(law.draw(rng, 2**19).T)
+        nodes = nodes @ np.linalg.pinv(_root(np.cov(nodes.T)), 1e-6) @ _root(wanted)
+    nodes = mean + nodes * deviation / np.maximum(nodes.std(0), 1e-300)
+    return nodes, np.full(_VECTOR_NODES, 1 / _VECTOR_NODES)
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T

@@ -1,0 +1,69 @@
+"""What the training loop needs from a recipe."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.dynamics.process import Dynamics
+from tdkeras.methods.optimizers import Adam, Matrices
+from tdkeras.network.models import SolutionModel
+
+
+class Method(abc.ABC):
+    """A network, the paths that it is trained on, and its losses.
+
+    A method holds no changing state: weights and paths are passed in and out as tensors.
+    """
+
+    loss_names: tuple[str, ...]
+    optimizer: Adam
+    jit_compile: bool
+    dynamics: Dynamics
+    model: SolutionModel
+
+    @abc.abstractmethod
+    def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
+        """One matrix for each dense layer, with the bias as its last row."""
+
+    @abc.abstractmethod
+    def initial_paths(self, rng: np.random.Generator, rows: int) -> Any:
+        """The state of `rows` paths, as tensors of that length."""
+
+    @abc.abstractmethod
+    def noise(self, seed: tf.Tensor, rows: int) -> Any:
+        """The random numbers of one step."""
+
+    @abc.abstractmethod
+    def losses(
+        self, paths: Any, noise: Any, tables: Any, starts: tf.Tensor, tape: tf.GradientTape
+    ) -> tuple[list[tf.Tensor], Any]:
+        """The named losses of one step, and the paths after it."""
+
+    @abc.abstractmethod
+    def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
+        """The rate for the update after `step` earlier ones."""
+
+    def table_lifetime(self, step: int) -> int | None:
+        """For how many steps a table of jump sizes serves; `None` for a whole block."""
+        return None
+
+    def using(self, weights: Matrices) -> keras.StatelessScope:
+        """A scope in which `model` computes with these weights."""
+        pairs = zip(self.model.trainable_variables, split_biases(weights), strict=True)
+        return keras.StatelessScope(state_mapping=list(pairs))
+
+    def trained_model(self, weights: Sequence[np.ndarray]) -> SolutionModel:
+        """A fresh model with these weights, which holds none of the user's code."""
+        model = type(self.model).from_config(self.model.get_config())
+        model.set_weights(split_biases(weights))
+        return model
+
+
+def split_biases(weights: Sequence[Any]) -> list[Any]:
+    return [part for matrix in weights for part in (matrix[:-1], matrix[-1])]

@@ -1,0 +1,201 @@
+"""Algorithm 1 of Lu, Guo, Yang and Zhu (arXiv 2307.02766)."""
+
+from __future__ import annotations
+
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.dynamics.jump_tables import count_limit, poisson_counts
+from tdkeras.dynamics.pilot import run_pilot
+from tdkeras.dynamics.process import Dynamics, Noise, Tables, draw_noise
+from tdkeras.dynamics.targets import input_gradient
+from tdkeras.equation.problem import PIDE
+from tdkeras.methods.method import Method
+from tdkeras.methods.optimizers import Adam
+from tdkeras.methods.recipes import PaperRecipe
+from tdkeras.network.models import PaperNetwork
+
+_DECAY_STEPS = 5000
+_DECAY = 0.2
+
+
+class PaperPaths(NamedTuple):
+    interval: tf.Tensor  # n, the same in every row
+    x: tf.Tensor
+    final_x: tf.Tensor  # the terminal states of the previous iteration
+
+
+class Transition(NamedTuple):
+    """One Euler step of every path. The jumps of all paths are listed together."""
+
+    t: tf.Tensor
+    x: tf.Tensor
+    next_x: tf.Tensor
+    brownian: tf.Tensor  # ΔW
+    owners: tf.Tensor  # the path of each jump
+    moves: tf.Tensor  # G of each jump; zero in unused rows
+
+
+def td_error(
+    u: tf.Tensor,
+    next_u: tf.Tensor,
+    f_dt: tf.Tensor,
+    z_dw: tf.Tensor,
+    compensated_jumps: tf.Tensor,
+) -> tf.Tensor:
+    """The reward of an interval, less the change in value. Its mean square is Loss 1."""
+    return -f_dt + z_dw + compensated_jumps + u - next_u
+
+
+def terminal_loss(u: tf.Tensor, g: tf.Tensor, intervals: int) -> tf.Tensor:
+    """Loss 2."""
+    return tf.reduce_mean(tf.square(u - g)) / intervals
+
+
+def terminal_gradient_loss(u_x: tf.Tensor, g_x: tf.Tensor, intervals: int) -> tf.Tensor:
+    """Loss 3."""
+    return tf.reduce_mean(tf.reduce_sum(tf.square(u_x - g_x), axis=1)) / intervals
+
+
+def martingale_loss(compensated_jumps: tf.Tensor) -> tf.Tensor:
+    """Loss 4."""
+    return tf.abs(tf.reduce_mean(compensated_jumps))
+
+
+class PaperMethod(Method):
+    loss_names = ("td_loss", "terminal_loss", "terminal_gradient_loss", "martingale_loss")
+
+    def __init__(self, problem: PIDE, recipe: PaperRecipe, rng: np.random.Generator) -> None:
+        if problem.terms.obstacle:
+            raise ValueError(
+                "PaperRecipe cannot take an `obstacle`: the paper's losses hold only where the "
+                "equation does, and have no term for stopping. Use Recipe()."
+            )
+        if any(term.small_variance for term in problem.terms.jumps):
+            raise ValueError(
+                "PaperRecipe needs `jumps` of finite rate, as the paper simulates every jump. "
+                "Use Recipe()."
+            )
+        self.recipe = recipe
+        self.optimizer = Adam()
+        width = recipe.width_for(problem.dim)
+        self.jit_compile = width > 64 if recipe.jit_compile is None else recipe.jit_compile
+        self.dt = problem.horizon / recipe.intervals
+        self.dynamics = Dynamics(problem, tf.as_dtype(recipe.dtype), recipe.intervals)
+        self.dynamics.training_rates = self.dynamics.rates
+        self.pilot = run_pilot(self.dynamics, rng)
+        spec = {
+            "domain": self.pilot.domain.to_json(),
+            "width": width,
+            "blocks": recipe.blocks,
+        }
+        self.model = PaperNetwork(json.dumps(spec), dtype=recipe.dtype, name="paper_network")
+
+    def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
+        """Open in the paper. Here the network starts linear in x and constant in t."""
+        weights = []
+        for layer in self.model.layers:
+            inputs, outputs = layer.kernel.shape
+            matrix = rng.uniform(-1, 1, (inputs + 1, outputs)) / np.sqrt(inputs)
+            matrix[-1] = 0.0
+            if layer is self.model.entry:
+                matrix[0] = 0.0
+            weights.append(0.0 * matrix if layer in self.model.outer else matrix)
+        return weights
+
+    def initial_paths(self, rng: np.random.Generator, rows: int) -> PaperPaths:
+        final_x = tf.constant(rng.choice(self.pilot.final_x, rows))
+        return PaperPaths(tf.zeros(rows, tf.int32), final_x, final_x)
+
+    def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
+        return self.recipe.learning_rate * _DECAY ** tf.floor(step / _DECAY_STEPS)
+
+    def noise(self, seed: tf.Tensor, rows: int) -> list[list[Noise]]:
+        """For each interval: the noise of the paths, then that of each measure's jumps."""
+        dynamics = self.dynamics
+        sizes = [(rows, dynamics.diffusion.size, 1)]
+        sizes += [(count_limit(rate * self.dt * rows), 0, 3) for rate in dynamics.rates]
+        seeds = iter(tf.unstack(tf.random.split(seed, len(sizes) * self.recipe.td_steps)))
+        return [
+            [draw_noise(next(seeds), *size, dynamics.dtype) for size in sizes]
+            for _ in range(self.recipe.td_steps)
+        ]
+
+    def transition(
+        self, t: tf.Tensor, x: tf.Tensor, noise: list[Noise], tables: Tables
+    ) -> Transition:
+        """The paper's Euler step: every jump of the interval acts on the state at its start."""
+        dynamics, rows = self.dynamics, x.shape[0]
+        brownian = noise[0].normal * self.dt**0.5
+        next_x = x + self.dt * dynamics.problem.terms.drift(t, x)
+        next_x += dynamics.diffusion.displacement(t, x, dynamics.diffusion.mix(brownian))
+        owners, moves = [tf.zeros(1, tf.int32)], [tf.zeros_like(x[:1])]
+        for process, table, (_, uniform) in zip(dynamics.jumps, tables, noise[1:], strict=True):
+            # A Poisson total shared out at random gives each path its own Poisson count.
+            room = uniform.shape[0]
+            total = poisson_counts([process.rate * self.dt * rows], uniform[:1, 0], room)
+            owner = tf.minimum(tf.cast(uniform[:, 1] * rows, tf.int32), rows - 1)
+            row = process.row_at(table, uniform[:, 2])
+            move = process.single(tf.gather(t, owner), tf.gather(x, owner), table, row)
+            owners.append(owner)
+            moves.append(tf.where((tf.range(room) < total)[:, None], move, tf.zeros_like(move)))
+            next_x -= self.dt * process.compensator(t, x)
+        owner, move = tf.concat(owners, 0), tf.concat(moves, 0)
+        next_x += tf.math.unsorted_segment_sum(move, owner, rows)
+        return Transition(t, x, next_x, brownian, owner, move)
+
+    def losses(
+        self, paths: Any, noise: Any, tables: Any, starts: tf.Tensor, tape: tf.GradientTape
+    ) -> tuple[list[tf.Tensor], Any]:
+        dtype = paths.x.dtype
+        chosen = tf.cast(noise[0][0].uniform[:, 0] * starts.shape[0], tf.int32) % starts.shape[0]
+        x = tf.where((paths.interval == 0)[:, None], tf.gather(starts, chosen), paths.x)
+        transitions = []
+        with tape.stop_recording():
+            for offset, draws in enumerate(noise):
+                t = tf.cast(paths.interval + offset, dtype) * self.dt
+                transitions.append(self.transition(t, x, draws, tables))
+                x = transitions[-1].next_x
+        interval = (paths.interval + len(noise)) % self.recipe.intervals
+        final_x = tf.where((interval == 0)[:, None], x, paths.final_x)
+        return self.four_losses(transitions, final_x), PaperPaths(interval, x, final_x)
+
+    def four_losses(self, transitions: list[Transition], final_x: tf.Tensor) -> list[tf.Tensor]:
+        problem, model = self.dynamics.problem, self.model
+        terms = [self._interval_terms(transition) for transition in transitions]
+        _, f_dt, z_dw, compensated, constraint = (
+            tf.add_n(list(part)) for part in zip(*terms, strict=True)
+        )
+        next_u = model.continuation(transitions[-1].t + self.dt, transitions[-1].next_x)
+        with tf.GradientTape(persistent=True) as tape:
+            tape.watch(final_x)
+            final_u = model.continuation(problem.horizon + 0 * final_x[:, 0], final_x)
+            g = problem.terms.terminal(final_x)
+        u_x, g_x = (input_gradient(tape, value, final_x) for value in (final_u, g))
+        return [
+            tf.reduce_mean(tf.square(td_error(terms[0][0], next_u, f_dt, z_dw, compensated))),
+            terminal_loss(final_u, g, self.recipe.intervals),
+            terminal_gradient_loss(u_x, g_x, self.recipe.intervals),
+            martingale_loss(constraint),
+        ]
+
+    def _interval_terms(self, transition: Transition) -> tuple[tf.Tensor, ...]:
+        """u, f Δt, z·ΔW, and the compensated sum of the jumps of u for Loss 1 and for Loss 4."""
+        t, x, _, brownian, owners, moves = transition
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            u, nonlocal_term = self.model.outputs_at(t, x)
+        z = tf.zeros_like(brownian)
+        if not self.dynamics.diffusion.is_zero:
+            z = self.dynamics.diffusion.transposed(t, x, tape.gradient(u, x))
+        landed = self.model.continuation(tf.gather(t, owners), tf.gather(x, owners) + moves)
+        jumps = tf.math.unsorted_segment_sum(landed - tf.gather(u, owners), owners, x.shape[0])
+        f = self.dynamics.problem.terms.driver(t, x, u, z)
+        # Open in the paper: Loss 4 trains the second output's own weights alone, or it drags u.
+        _, shielded = self.model.outputs_at(t, x, shield_trunk=True)
+        constraint = tf.stop_gradient(jumps) - self.dt * shielded
+        z_dw = tf.reduce_sum(z * brownian, axis=1)
+        return u, f * self.dt, z_dw, jumps - self.dt * nonlocal_term, constraint

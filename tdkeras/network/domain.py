@@ -1,0 +1,103 @@
+"""Where training went. Outside it a network extrapolates, and its answer means little."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.support.checks import within_horizon
+
+_TIME_BINS = 12
+_DIRECTIONS = 4
+_MARGIN = 1.15
+# With more leftover dimensions than this, paths keep to a shell and never visit its middle.
+_SHELL_DIMENSIONS = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    """For each span of time: a box, limits along the main directions, and limits off them."""
+
+    horizon: float
+    floor: np.ndarray  # [d]; positive where the coordinate is measured by its logarithm
+    low: np.ndarray  # [bins, d]
+    high: np.ndarray  # [bins, d]
+    mean: np.ndarray  # [bins, d]
+    deviation: np.ndarray  # [d]
+    directions: np.ndarray  # [d, k]
+    reach: np.ndarray  # [bins, k]
+    shell: np.ndarray  # [bins, 2]
+
+    @classmethod
+    def fit(cls, t: np.ndarray, x: np.ndarray, horizon: float, floor: np.ndarray) -> Domain:
+        """From times `[steps, paths]` and states `[steps, paths, d]` of training paths."""
+        y = np.where(floor > 0, np.log(np.maximum(x, np.maximum(floor, 1e-30))), x)
+        # Bins overlap, and each is fitted on half of the paths and widened to hold the others.
+        masks = []
+        for middle in (np.arange(_TIME_BINS) + 0.5) / _TIME_BINS:
+            distance = np.abs(t / horizon - middle)
+            masks.append(distance <= max(0.9 / _TIME_BINS, np.quantile(distance, 0.1)))
+        fitted = np.arange(t.shape[1]) % 2 == 0
+        mean = np.stack([y[mask].mean(0, dtype=np.float64) for mask in masks])
+        sample = np.concatenate(
+            [y[m & fitted][::8] - mu for m, mu in zip(masks, mean, strict=True)]
+        )
+        rounding = 1e-5 * np.maximum(np.abs(mean).max(0), floor > 0) + 1e-12
+        deviation = np.maximum(sample.std(0), rounding)
+        directions = _main_directions(sample / deviation)
+        bins = []
+        for mask, centre in zip(masks, mean, strict=True):
+            # Each side has its own reach, as jumps often go one way.
+            sides = np.stack([centre - y[mask & fitted].min(0), y[mask & fitted].max(0) - centre])
+            sides = np.maximum(sides, 0.25 * deviation)
+            furthest = np.stack([centre - y[mask].min(0), y[mask].max(0) - centre])
+            sides *= _MARGIN * np.maximum((furthest / sides).max(axis=1, keepdims=True), 1)
+            standard = (y[mask] - centre) / deviation
+            along = standard @ directions
+            off = np.linalg.norm(standard - along @ directions.T, axis=1)
+            hollow = len(floor) - directions.shape[1] > _SHELL_DIMENSIONS
+            shell = [0.5 * off.min() if hollow else 0.0, _MARGIN * off.max() + 0.01]
+            bins.append(
+                (centre - sides[0], centre + sides[1], _MARGIN * np.abs(along).max(0) + 0.01, shell)
+            )
+        low, high, reach, shells = (np.stack(part) for part in zip(*bins, strict=True))
+        return cls(horizon, floor, low, high, mean, deviation, directions, reach, shells)
+
+    def contains(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """One flag a row; false for NaN."""
+        in_time = within_horizon(t, self.horizon)
+        share = tf.where(in_time, t / self.horizon, tf.zeros_like(t))
+        index = tf.minimum(tf.cast(share * _TIME_BINS, tf.int32), _TIME_BINS - 1)
+
+        def at_time(table: np.ndarray) -> tf.Tensor:
+            return tf.gather(tf.constant(table, x.dtype), index)
+
+        y = tf.where(self.floor > 0, tf.math.log(x), x)
+        in_box = tf.reduce_all((at_time(self.low) <= y) & (y <= at_time(self.high)), 1)
+        standard = (y - at_time(self.mean)) / self.deviation
+        directions = tf.constant(self.directions, x.dtype)
+        along = tf.matmul(standard, directions)
+        off = tf.norm(standard - tf.matmul(along, directions, transpose_b=True), axis=1)
+        inner, outer = tf.unstack(at_time(self.shell), axis=1)
+        in_reach = tf.reduce_all(tf.abs(along) <= at_time(self.reach), 1)
+        return in_time & in_box & in_reach & (inner <= off) & (off <= outer)
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> Domain:
+        arrays = {name: np.array(value) for name, value in fields.items() if name != "horizon"}
+        return cls(horizon=fields["horizon"], **arrays)
+
+
+def _main_directions(standard: np.ndarray) -> np.ndarray:
+    """The leading principal directions, by subspace iteration so that the cost is linear in d."""
+    count = min(_DIRECTIONS, standard.shape[1])
+    basis = np.random.default_rng(0).normal(size=(standard.shape[1], count))
+    for _ in range(8):
+        basis = np.linalg.qr(standard.T @ (standard @ basis))[0]
+    return basis

@@ -1,0 +1,57 @@
+"""Watching a run: what a callback receives, and a callback for TensorBoard."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib.util
+import os
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from tdkeras.support import checks
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """One finished step, as passed to each callback.
+
+    Attributes:
+        step: its number, from 1.
+        steps: how many the run has.
+        y0: u(0, start) after it.
+        losses: `"loss"`, the total, and each of its parts.
+    """
+
+    step: int
+    steps: int
+    y0: float
+    losses: dict[str, float]
+
+
+Callback = Callable[[Progress], Any]
+
+
+class TensorBoard:
+    """A callback that writes Y0 and the losses as scalars under `log_dir`, every so many steps."""
+
+    def __init__(self, log_dir: str | os.PathLike[str], every: int = 10) -> None:
+        if importlib.util.find_spec("tensorboard") is None:
+            raise ImportError("The TensorBoard callback needs `pip install tensorboard`.")
+        self.log_dir = os.fspath(log_dir)
+        self.every = checks.integer("every", every)
+        self._writer: Any = None
+
+    def __call__(self, progress: Progress) -> None:
+        is_last = progress.step == progress.steps
+        if progress.step % self.every and not is_last:
+            return
+        if self._writer is None:
+            self._writer = tf.summary.create_file_writer(self.log_dir, flush_millis=2000)
+        with self._writer.as_default(step=progress.step):
+            for name, value in {"y0": progress.y0, **progress.losses}.items():
+                tf.summary.scalar(name, value)
+        if is_last:
+            self._writer.close()
+            self._writer = None

@@ -1,0 +1,86 @@
+"""Moves training state between the host and the replicas of a `tf.distribute` strategy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.support import checks
+from tdkeras.training.step import State
+
+
+class Replicas:
+    def __init__(self, strategy: tf.distribute.Strategy | None, paths: int) -> None:
+        if strategy is not None and not isinstance(strategy, tf.distribute.Strategy):
+            raise TypeError(
+                "`strategy` must be a tf.distribute strategy, such as MirroredStrategy(); "
+                f"got {checks.describe(strategy)}."
+            )
+        self.strategy = strategy or tf.distribute.get_strategy()
+        self.count: int = self.strategy.num_replicas_in_sync
+        if paths % self.count:
+            raise ValueError(
+                f"`paths` is shared among the {self.count} replicas, so must be a multiple of "
+                f"{self.count}; got {paths}."
+            )
+        self.rows = paths // self.count
+
+    @property
+    def is_chief(self) -> bool:
+        resolver = getattr(self.strategy, "cluster_resolver", None)
+        if resolver is None or resolver.task_type in (None, "chief"):
+            return True
+        has_chief = "chief" in resolver.cluster_spec().jobs
+        return not has_chief and resolver.task_type == "worker" and resolver.task_id == 0
+
+    def each(self, make: Callable[[int], Any]) -> Any:
+        """Gives every replica `make(its number)`."""
+        values = self.strategy.experimental_distribute_values_from_function(
+            lambda context: tf.nest.map_structure(
+                tf.identity, make(context.replica_id_in_sync_group)
+            )
+        )
+        # With one local replica a step returns plain tensors, and a loop needs the same going in.
+        local = self.strategy.experimental_local_results(values)
+        return values if len(local) > 1 else local[0]
+
+    def first(self, values: Any) -> Any:
+        """The copy on this process's first replica."""
+        return self.strategy.experimental_local_results(values)[0]
+
+    def gather(self, values: Any) -> Any:
+        """The rows of all replicas, in their order."""
+        if self.count == 1:
+            return values
+
+        def gathered(rows: Any) -> tf.Tensor:
+            # Collective operations take no booleans; float64 holds every type used here exactly.
+            wide = self.strategy.run(lambda part: tf.cast(part, tf.float64), (rows,))
+            return tf.cast(self.strategy.gather(wide, axis=0), self.first(rows).dtype)
+
+        return tf.nest.map_structure(gathered, values)
+
+    def to_host(self, state: State) -> list[np.ndarray]:
+        whole = self.first(state)._replace(paths=self.gather(state.paths))
+        return [tensor.numpy() for tensor in tf.nest.flatten(whole)]
+
+    def from_host(self, template: State, arrays: list[np.ndarray]) -> State:
+        whole = tf.nest.pack_sequence_as(template, [tf.constant(array) for array in arrays])
+
+        def share(replica: int) -> State:
+            rows = slice(replica * self.rows, (replica + 1) * self.rows)
+            return whole._replace(paths=tf.nest.map_structure(lambda all_: all_[rows], whole.paths))
+
+        return self.each(share)
+
+    def check_same_step(self, step: int) -> None:
+        """Workers that resumed from different checkpoints would silently drift apart."""
+        steps = self.gather(self.each(lambda _: tf.constant([step], tf.int64))).numpy()
+        if (steps != step).any():
+            raise ValueError(
+                f"The workers found checkpoints of different steps, {steps.tolist()}. "
+                "`checkpoint_dir` must be one directory that all of them can read."
+            )

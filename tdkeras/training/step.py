@@ -1,0 +1,136 @@
+"""The training step: one `tf.function` call a time interval, the same on one device or many."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from tdkeras.methods.method import Method
+from tdkeras.methods.optimizers import Matrices
+
+
+class State(NamedTuple):
+    """All that changes in training. Replicas differ only in their paths."""
+
+    count: tf.Tensor
+    weights: Matrices
+    optimizer: Any
+    paths: Any
+
+
+class Supplies(NamedTuple):
+    """What is sampled from TFP for a block of steps."""
+
+    seed: tf.Tensor
+    tables: Any
+    starts: tf.Tensor
+
+
+class TrainingStep:
+    """Maps a state to a later one, and to a record of each step's losses and u(0, start)."""
+
+    def __init__(self, method: Method, strategy: tf.distribute.Strategy, rows: int) -> None:
+        self.method = method
+        self.strategy = strategy
+        self.rows = rows
+        self.refresh = tf.function(
+            lambda state: strategy.run(self._refresh, (state,)), autograph=False
+        )
+        self._has_run = False
+        self._use_xla(method.jit_compile)
+
+    def repeat(self, state: State, supplies: Supplies, count: int) -> tuple[State, tf.Tensor]:
+        """Takes `count` steps without a return to Python, which would cost as much as a step."""
+        try:
+            with self._executor():
+                result = self._repeat(state, supplies, tf.constant(count))
+        except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError) as error:
+            if self._has_run or not self._jit_compile:
+                raise
+            reason = error.message.strip().splitlines()[0][:200]
+            warnings.warn(f"Training without XLA, which refused: {reason}", stacklevel=2)
+            self._use_xla(False)
+            return self.repeat(state, supplies, count)
+        self._has_run = True
+        return result
+
+    def _executor(self) -> contextlib.AbstractContextManager[Any]:
+        """Outside XLA, parallel operations add up in varying order, and a seed would not repeat."""
+        is_one_cpu = self.strategy.num_replicas_in_sync == 1 and not tf.config.get_visible_devices(
+            "GPU"
+        )
+        if self._jit_compile or not is_one_cpu:
+            return contextlib.nullcontext()
+        return tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR")
+
+    def _use_xla(self, jit_compile: bool) -> None:
+        self._jit_compile = jit_compile
+        compiled = tf.function(jit_compile=True, autograph=False)
+        self._compiled_gradients: Any = compiled(self.gradients) if jit_compile else self.gradients
+        self._compiled_update: Any = compiled(self._update) if jit_compile else self._update
+        self._repeat = tf.function(self._loop, autograph=False)
+
+    def _loop(self, state: State, supplies: Supplies, count: tf.Tensor) -> tuple[State, tf.Tensor]:
+        def body(index: tf.Tensor, state: State, records: tf.TensorArray) -> tuple[Any, ...]:
+            state, record = self.strategy.run(self._step, (state, supplies))
+            record = self.strategy.experimental_local_results(record)[0]
+            return index + 1, state, records.write(index, record)
+
+        empty = tf.TensorArray(self.method.dynamics.dtype, size=count)
+        _, state, records = tf.while_loop(
+            lambda index, *_: index < count, body, (tf.constant(0), state, empty)
+        )
+        return state, records.stack()
+
+    def _step(self, state: State, supplies: Supplies) -> tuple[State, tf.Tensor]:
+        """One time interval on one replica. Random numbers and the all-reduce stay outside XLA."""
+        method = self.method
+        noise = method.noise(supplies.seed + state.count * tf.constant([0, 1], tf.int64), self.rows)
+        mine, paths = self._compiled_gradients(state.weights, state.paths, noise, supplies)
+        if self.strategy.num_replicas_in_sync > 1:
+            mine = tf.distribute.get_replica_context().all_reduce("MEAN", mine)
+        done = tf.cast(state.count, method.dynamics.dtype)
+        scalars = method.learning_rate(done), method.optimizer.bias_corrections(done + 1)
+        weights, optimizer, record = self._compiled_update(
+            state.weights, state.optimizer, *mine, *scalars
+        )
+        return State(state.count + 1, weights, optimizer, paths), record
+
+    def gradients(
+        self, weights: Matrices, paths: Any, noise: Any, supplies: Supplies
+    ) -> tuple[tuple[Matrices, tf.Tensor], Any]:
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(weights)
+            with self.method.using(weights):
+                losses, paths = self.method.losses(
+                    paths, noise, supplies.tables, supplies.starts, tape
+                )
+            total = tf.add_n(losses)
+        gradients = tape.gradient(total, weights, unconnected_gradients="zero")
+        return (gradients, tf.stack(losses)), paths
+
+    def _update(
+        self,
+        weights: Matrices,
+        states: Any,
+        gradients: Matrices,
+        losses: tf.Tensor,
+        rate: tf.Tensor,
+        corrections: tf.Tensor,
+    ) -> tuple[Matrices, Any, tf.Tensor]:
+        method = self.method
+        moves = [
+            method.optimizer.direction(gradient, state, corrections)
+            for gradient, state in zip(gradients, states, strict=True)
+        ]
+        weights = [matrix - rate * move for matrix, (move, _) in zip(weights, moves, strict=True)]
+        start = tf.constant(method.dynamics.problem.start[None], losses.dtype)
+        with method.using(weights):
+            y0, _ = method.model.call((tf.zeros(1, losses.dtype), start))
+        return weights, [state for _, state in moves], tf.concat([losses, y0], axis=0)
+
+    def _refresh(self, state: State) -> State:
+        return state._replace(optimizer=self.method.optimizer.refresh(state.optimizer))

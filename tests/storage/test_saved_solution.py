@@ -1,0 +1,172 @@
+import base64
+import json
+import os
+import shutil
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import tdkeras as td
+from tdkeras.network import stored_functions
+from tdkeras.support import files
+from tests.helpers import FORMAT_1, pide, python, small_recipe
+
+POINTS = (
+    np.array([0.0, 0.3, 0.5]),
+    np.array([[90.0, 100, 110, 100], [72, 80, 88, 80], [81, 90, 99, 90]]),
+)
+
+
+@pytest.fixture
+def saved(basket, tmp_path):
+    return basket.save(tmp_path / "solution")
+
+
+def test_a_round_trip_loses_nothing(basket, saved, tmp_path):
+    loaded = td.load(td.load(saved).save(tmp_path / "again"))
+    for name in ("value", "gradient", "nonlocal_term", "in_domain", "should_exercise"):
+        np.testing.assert_array_equal(
+            getattr(loaded, name)(*POINTS), getattr(basket, name)(*POINTS)
+        )
+    np.testing.assert_equal(loaded.history, basket.history)
+    assert sorted(os.listdir(saved)) == ["manifest.json", "model.keras"]
+
+
+def test_the_format_1_fixture_opens_whole(tmp_path):
+    solution = td.load(FORMAT_1)
+    expected = json.loads((FORMAT_1.parent / "format_1.json").read_text())
+    for name, values in expected["outputs"].items():
+        result = getattr(solution, name)(expected["t"], expected["x"])
+        np.testing.assert_allclose(result.astype(float), values, rtol=1e-4, atol=1e-5)
+    assert list(solution.report.interval) == expected["interval"]
+    assert len(solution.history["y0"]) == expected["steps"]
+    assert solution.export(tmp_path).name == "1"
+    low, high = solution.verify(td.catalogue.american_put(), paths=256, field=False).bounds
+    assert low < 3.241251 < high
+
+
+def test_keras_opens_it_in_a_fresh_process_in_safe_mode(basket, saved):
+    script = f"""
+import tdkeras, keras, numpy as np
+model = keras.saving.load_model({str(saved / "model.keras")!r}, safe_mode=True)
+print(model((np.zeros(1), np.array([{basket.start.tolist()}])))[0].numpy()[0])
+"""
+    assert float(python("-c", script).stdout) == pytest.approx(basket.y0)
+
+
+def test_the_model_is_a_layer_in_another_model_and_under_a_tape(basket, tmp_path):
+    t, x = keras.Input(()), keras.Input((4,))
+    outer = keras.Model([t, x], 2 * basket.model((t, x))[0])
+    outer.save(tmp_path / "outer.keras")
+    reloaded = keras.saving.load_model(tmp_path / "outer.keras")
+    np.testing.assert_allclose(
+        reloaded.predict(list(POINTS), verbose=0), 2 * basket.value(*POINTS), rtol=1e-5
+    )
+    times, states = (tf.constant(part) for part in POINTS)
+    with tf.GradientTape() as tape:
+        tape.watch(states)
+        u, _ = basket.model((times, states))
+    np.testing.assert_allclose(tape.gradient(u, states), basket.gradient(*POINTS), rtol=1e-5)
+
+
+def _edit_manifest(**changes):
+    def edit(folder):
+        path = folder / "manifest.json"
+        path.write_text(json.dumps({**json.loads(path.read_text()), **changes}))
+
+    return edit
+
+
+def _flip_a_byte(folder):
+    data = bytearray((folder / "model.keras").read_bytes())
+    data[len(data) // 2] ^= 1
+    (folder / "model.keras").write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda folder: os.truncate(folder / "model.keras", 5000), "truncated"),
+        (lambda folder: os.truncate(folder / "manifest.json", 50), "truncated"),
+        (_flip_a_byte, "damaged"),
+        (lambda folder: (folder / "model.keras").unlink(), "incomplete"),
+        (lambda folder: (folder / "manifest.json").unlink(), "not a saved tdkeras solution"),
+        (_edit_manifest(format="other"), "not the manifest of a tdkeras solution"),
+        (_edit_manifest(format_version=2), "newer format version 2"),
+        (shutil.rmtree, "no such directory"),
+    ],
+)
+def test_a_bad_folder_says_what_is_wrong(saved, damage, message):
+    damage(saved)
+    with pytest.raises((ValueError, FileNotFoundError), match=message):
+        td.load(saved)
+
+
+@pytest.mark.filterwarnings("ignore:.*belongs to another save")
+def test_a_kill_at_any_rename_leaves_the_previous_solution(basket, saved, tmp_path, monkeypatch):
+    replace, states = os.replace, []
+
+    def copy_first(source, target):
+        states.append(shutil.copytree(saved, tmp_path / f"killed_{len(states)}"))
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", copy_first)
+    newer = td.load(FORMAT_1)
+    newer.save(saved)
+    assert len(states) == 2
+    for state in states:
+        assert td.load(state).y0 == basket.y0
+        np.testing.assert_array_equal(td.load(state).start, basket.start)
+    assert td.load(saved).y0 == newer.y0
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only there can a directory be synced")
+def test_a_file_reaches_the_disk_before_its_name_does(tmp_path, monkeypatch):
+    target, synced = tmp_path / "file", []
+    monkeypatch.setattr(
+        os, "fsync", lambda handle: synced.append((os.fstat(handle).st_ino, target.exists()))
+    )
+    with files.replacing(target) as path:
+        path.write_text("content")
+    assert synced == [(target.stat().st_ino, False), (tmp_path.stat().st_ino, True)]
+
+
+@pytest.mark.parametrize("name", ["notes.txt", "manifest.json", "model.keras"])
+def test_saving_never_loses_someone_elses_file(basket, tmp_path, name):
+    (tmp_path / name).write_text('{"mine": 1}')
+    if name == "notes.txt":
+        basket.save(tmp_path)
+    else:
+        with pytest.raises(ValueError, match="did not write"):
+            basket.save(tmp_path)
+    assert (tmp_path / name).read_text() == '{"mine": 1}'
+
+
+def test_a_frozen_function_keeps_the_values_that_it_read():
+    strike, weights = tf.Variable(1.0), tf.constant(np.linspace(0, 1, 200), tf.float32)
+
+    def payoff(x):
+        best = tf.math.top_k(tf.concat([x, x * weights], 1), 2).values
+        return tf.nn.relu(tf.add_n(tf.unstack(best, axis=1)) - strike)
+
+    x = tf.random.stateless_uniform([5, 200], [0, 0])
+    expected, stored = payoff(x), stored_functions.freeze(payoff, [tf.TensorSpec([None, 200])])
+    strike.assign(9.0)
+    np.testing.assert_array_equal(
+        stored_functions.thaw(json.loads(json.dumps(stored)))(x), expected
+    )
+
+
+def test_only_arithmetic_is_stored_or_loaded():
+    with tf.Graph().as_default() as graph:
+        tf.io.read_file("anything")
+    with pytest.raises(ValueError, match="ReadFile"):
+        stored_functions.thaw({"graph": base64.b64encode(graph.as_graph_def().SerializeToString())})
+
+    def in_python(t, x):
+        return tf.reshape(tf.numpy_function(np.cos, [t], t.dtype), tf.shape(t))
+
+    with pytest.raises(TypeError, match="`obstacle` is saved with the model, but it uses PyFunc"):
+        td.solve(pide(diffusion=1, obstacle=in_python), small_recipe())

@@ -1,0 +1,146 @@
+"""Checkpoints, kills and tf.distribute."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import tdkeras as td
+from tests.helpers import ENVIRONMENT, FORMAT_1, ROOT, pide, python, small_recipe
+
+JOB = ROOT / "tests" / "training" / "training_job.py"
+
+
+def run_job(mode, output, *rest):
+    python(JOB, mode, output, *rest)
+    return dict(np.load(output))
+
+
+@pytest.fixture(scope="module")
+def one_device(tmp_path_factory):
+    return run_job("single", tmp_path_factory.mktemp("single") / "out.npz")
+
+
+def test_a_killed_run_resumes_to_the_same_weights(one_device, tmp_path):
+    killed = python(JOB, "single", tmp_path / "out.npz", tmp_path / "run", 400, check=False)
+    assert killed.returncode == -signal.SIGKILL
+    resumed = run_job("single", tmp_path / "out.npz", tmp_path / "run")
+    assert 0 < resumed["first_step"] <= 400
+    np.testing.assert_array_equal(resumed["weights"], one_device["weights"])
+    np.testing.assert_array_equal(resumed["history"], one_device["history"])
+
+
+def check_replicas(weights, paths, field_error, one_device):
+    np.testing.assert_array_equal(weights[0], weights[1])
+    assert paths[0].shape == paths[1].shape == (64, 1)
+    assert (paths[0] != paths[1]).mean() > 0.9
+    assert field_error < 2 * one_device["field_error"] < 0.03
+
+
+def test_two_logical_devices(one_device, tmp_path):
+    result = run_job("mirrored", tmp_path / "out.npz", tmp_path / "run")
+    check_replicas(result["weights"], result["paths"], result["field_error"], one_device)
+
+
+def start_workers(folder, die_at=None):
+    with socket.socket() as first, socket.socket() as second:
+        for probe in (first, second):
+            probe.bind(("127.0.0.1", 0))
+        cluster = {"worker": [f"127.0.0.1:{probe.getsockname()[1]}" for probe in (first, second)]}
+    return [
+        subprocess.Popen(
+            [
+                sys.executable,
+                JOB,
+                "workers",
+                folder / f"{i}.npz",
+                folder / "run",
+                *[str(die_at)] * bool(die_at and i),
+            ],
+            env={
+                **ENVIRONMENT,
+                "TF_CONFIG": json.dumps(
+                    {"cluster": cluster, "task": {"type": "worker", "index": i}}
+                ),
+            },
+        )
+        for i in range(2)
+    ]
+
+
+def test_two_workers_resume_after_one_is_killed(one_device, tmp_path):
+    workers = start_workers(tmp_path, die_at=300)
+    try:
+        assert workers[1].wait(300) == -signal.SIGKILL
+        workers[0].kill()
+        workers += start_workers(tmp_path)
+        assert [worker.wait(300) for worker in workers[2:]] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.wait()
+    results = [dict(np.load(tmp_path / f"{i}.npz")) for i in range(2)]
+    assert 0 < results[0]["first_step"] == results[1]["first_step"] <= 300
+    weights, paths = ([result[key][0] for result in results] for key in ("weights", "paths"))
+    check_replicas(weights, paths, results[0]["field_error"], one_device)
+
+
+@pytest.mark.parametrize(
+    "recipe",
+    [small_recipe(steps=160), td.PaperRecipe(steps=160, paths=32)],
+    ids=["default", "paper"],
+)
+def test_ctrl_c_leaves_a_checkpoint_and_a_damaged_one_falls_back(recipe, tmp_path):
+    problem, steps = td.catalogue.merton_call(), []
+
+    def interrupt(progress):
+        if progress.step == 100:
+            raise KeyboardInterrupt
+
+    whole = td.solve(problem, recipe)
+    with pytest.raises(KeyboardInterrupt):
+        td.solve(problem, recipe, checkpoint_dir=tmp_path, callbacks=[interrupt])
+    older, latest = sorted(tmp_path.iterdir())
+    assert latest.name == "checkpoint-000000100.npz"
+    os.truncate(latest, 1000)
+    with pytest.warns(UserWarning, match="damaged"):
+        resumed = td.solve(
+            problem, recipe, checkpoint_dir=tmp_path, callbacks=[lambda p: steps.append(p.step)]
+        )
+    assert steps[0] == 51
+    np.testing.assert_equal(resumed.history, whole.history)
+    np.testing.assert_equal(resumed.model.get_weights(), whole.model.get_weights())
+    assert td.solve(problem, recipe, checkpoint_dir=tmp_path).y0 == whole.y0
+
+
+def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
+    td.solve(pide(diffusion=0.2), small_recipe(), checkpoint_dir=tmp_path)
+    (tmp_path / "checkpoint-100.npz").write_text("someone else's")
+    td.solve(pide(diffusion=0.2), small_recipe(), checkpoint_dir=tmp_path)
+    assert (tmp_path / "checkpoint-100.npz").exists()
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(
+        ValueError, match="`diffusion` differs; `width` was 16 and is 8; `seed` was 0"
+    ):
+        td.solve(pide(diffusion=0.3), small_recipe(width=8), seed=1, checkpoint_dir=tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("kind", ["Recipe", "PaperRecipe"])
+def test_a_format_1_checkpoint_carries_on(kind, tmp_path):
+    fixture, steps = FORMAT_1.with_name("checkpoint_1") / kind, []
+    expected = json.loads((fixture / "expected.json").read_text())
+    solution = td.solve(
+        td.catalogue.merton_call(),
+        getattr(td, kind)(**expected["recipe"]),
+        checkpoint_dir=shutil.copytree(fixture, tmp_path / "run"),
+        callbacks=[lambda progress: steps.append(progress.step)],
+    )
+    assert steps == [51, 52, 53]
+    np.testing.assert_allclose(solution.history["y0"], expected["y0"], rtol=1e-3)
