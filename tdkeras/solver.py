@@ -11,11 +11,11 @@ import tensorflow as tf
 
 from tdkeras.equation.fingerprint import fingerprint
 from tdkeras.equation.problem import PIDE
-from tdkeras.methods.limits import check_size
 from tdkeras.methods.method import Method
 from tdkeras.methods.paper import PaperMethod
 from tdkeras.methods.recipes import PaperRecipe, Recipe
 from tdkeras.methods.staggered import StaggeredMethod
+from tdkeras.methods.survey import survey
 from tdkeras.solution import Solution
 from tdkeras.support import checks, files
 from tdkeras.training.callbacks import Callback
@@ -54,15 +54,16 @@ def solve(
     seed = checks.integer("seed", seed, low=0)
     progress = None if progress is None else checks.boolean("progress", progress)
     replicas = Replicas(strategy, recipe.paths)
-    check_size(problem, recipe, replicas.rows)
     settings = {"recipe": type(recipe).__name__, **dataclasses.asdict(recipe), "seed": seed}
     identity = fingerprint(problem)
     checkpoints = None
     if checkpoint_dir is not None:
         run = {"problem": identity, "settings": {**settings, "replicas": replicas.count}}
         checkpoints = Checkpoints(checkpoint_dir, run, writes=replicas.is_chief)
-    trainer = Trainer(build_method(problem, recipe, seed), recipe, seed, replicas)
-    trainer.run(progress, callbacks, checkpoints)
+    snapshot = checkpoints.latest() if checkpoints else None
+    method = build_method(problem, recipe, seed, replicas.rows, snapshot.spec if snapshot else None)
+    trainer = Trainer(method, recipe, seed, replicas)
+    trainer.run(progress, callbacks, checkpoints, snapshot)
     description = {
         "problem": _describe(problem),
         "training": {**settings, "intervals": trainer.method.dynamics.intervals},
@@ -72,11 +73,14 @@ def solve(
     return Solution(model, trainer.history(), description, problem)
 
 
-def build_method(problem: PIDE, recipe: Recipe | PaperRecipe, seed: int) -> Method:
+def build_method(
+    problem: PIDE, recipe: Recipe | PaperRecipe, seed: int, rows: int = 1, spec: str | None = None
+) -> Method:
     rng = np.random.default_rng(seed)
+    found = survey(problem, recipe, rows, rng)
     if isinstance(recipe, PaperRecipe):
-        return PaperMethod(problem, recipe, rng)
-    return StaggeredMethod(problem, recipe, rng)
+        return PaperMethod(found, recipe, spec)
+    return StaggeredMethod(found, recipe, rng, spec)
 
 
 def _check_arguments(problem: Any, recipe: Any, callbacks: Any) -> None:

@@ -11,7 +11,6 @@ is taken over a few weighted branches, not over one sampled step. Each device be
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +20,7 @@ from scipy import special
 from tdkeras.dynamics.jump_tables import Window, poisson_counts
 from tdkeras.dynamics.process import Draw, Dynamics, Noise, Tables
 from tdkeras.dynamics.training_paths import Interval
-
-Field = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
+from tdkeras.network.rules import Field, Rules
 
 JUMP_BRANCHES = 4
 NONLOCAL_BRANCHES = 2
@@ -71,7 +69,7 @@ def local_solution(
         continuation = field(t, x)
         if at_horizon is not None:
             continuation = tf.where(at_horizon, terms.terminal(x), continuation)
-        u = tf.maximum(continuation, terms.obstacle(t, x)) if terms.obstacle else continuation
+        u = Rules(terms.obstacle).between_dates(t, x, continuation)
     gradient = input_gradient(tape, u, x)
     z = dynamics.diffusion.transposed(t, x, gradient)
     return Local(continuation, u, gradient, z, terms.driver(t, x, u, z))

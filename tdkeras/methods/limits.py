@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 from tdkeras.dynamics import pilot
-from tdkeras.dynamics.stiffness import choose_intervals
 from tdkeras.equation.problem import PIDE
 from tdkeras.methods.recipes import PaperRecipe, Recipe
 
@@ -13,11 +12,11 @@ from tdkeras.methods.recipes import PaperRecipe, Recipe
 MAX_NUMBERS = 2**27
 
 
-def check_size(problem: PIDE, recipe: Recipe | PaperRecipe, rows: int) -> None:
+def check_size(problem: PIDE, recipe: Recipe | PaperRecipe, rows: int, intervals: int) -> None:
     dim, volatility = problem.dim, problem.terms.volatility
     width = recipe.width_for(dim) if isinstance(recipe, PaperRecipe) else recipe.width
     per_path = math.prod(volatility.row_shape) if volatility else dim
-    interval = problem.horizon / (recipe.intervals or choose_intervals(problem))
+    interval = problem.horizon / intervals
     jumps = interval * sum(term.total_rate for term in problem.terms.jumps)
     copies = (
         recipe.td_steps * (1 + jumps)

@@ -17,16 +17,15 @@ from tdkeras.dynamics.training_paths import Interval
 from tdkeras.methods.recipes import Recipe
 from tdkeras.network import stored_functions
 from tdkeras.network.features import Features
-from tdkeras.network.models import ValueNetwork
 
 _PROBE_ROWS = 1024
 _RUNAWAY = 1e30
 _DEPARTURE_RANGE = (0.01, 0.1)  # as shares of the spread of u
 
 
-def build_network(
+def network_spec(
     dynamics: Dynamics, recipe: Recipe, pilot: Pilot, smooth: Smoothness, rng: np.random.Generator
-) -> ValueNetwork:
+) -> str:
     problem, terms = dynamics.problem, dynamics.problem.terms
     specs = [tf.TensorSpec(shape, dynamics.dtype) for shape in ([None], [None, problem.dim])]
     stored_terminal = stored_obstacle = None
@@ -63,7 +62,7 @@ def build_network(
         "width": recipe.width,
         "blocks": recipe.blocks,
     }
-    return ValueNetwork(json.dumps(spec), dtype=recipe.dtype, name="value_network")
+    return json.dumps(spec)
 
 
 def _terminal_is_finite(dynamics: Dynamics, pilot: Pilot) -> bool:

@@ -9,13 +9,12 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.dynamics.jump_tables import count_limit, poisson_counts
-from tdkeras.dynamics.pilot import run_pilot
-from tdkeras.dynamics.process import Dynamics, Noise, Tables, draw_noise
+from tdkeras.dynamics.process import Noise, Tables, draw_noise
 from tdkeras.dynamics.targets import input_gradient
-from tdkeras.equation.problem import PIDE
 from tdkeras.methods.method import Method
 from tdkeras.methods.optimizers import Adam
 from tdkeras.methods.recipes import PaperRecipe
+from tdkeras.methods.survey import Survey
 from tdkeras.network.models import PaperNetwork
 
 _DECAY_STEPS = 5000
@@ -68,7 +67,8 @@ def martingale_loss(compensated_jumps: tf.Tensor) -> tf.Tensor:
 class PaperMethod(Method):
     loss_names = ("td_loss", "terminal_loss", "terminal_gradient_loss", "martingale_loss")
 
-    def __init__(self, problem: PIDE, recipe: PaperRecipe, rng: np.random.Generator) -> None:
+    def __init__(self, found: Survey, recipe: PaperRecipe, stored: str | None) -> None:
+        problem = found.dynamics.problem
         if problem.terms.obstacle:
             raise ValueError(
                 "PaperRecipe cannot take an `obstacle`: the paper's losses hold only where the "
@@ -84,15 +84,15 @@ class PaperMethod(Method):
         width = recipe.width_for(problem.dim)
         self.jit_compile = width > 64 if recipe.jit_compile is None else recipe.jit_compile
         self.dt = problem.horizon / recipe.intervals
-        self.dynamics = Dynamics(problem, tf.as_dtype(recipe.dtype), recipe.intervals)
-        self.dynamics.training_rates = self.dynamics.rates
-        self.pilot = run_pilot(self.dynamics, rng)
+        self.dynamics, self.pilot = found.dynamics, found.pilot
         spec = {
             "domain": self.pilot.domain.to_json(),
             "width": width,
             "blocks": recipe.blocks,
         }
-        self.model = PaperNetwork(json.dumps(spec), dtype=recipe.dtype, name="paper_network")
+        self.model = PaperNetwork(
+            stored or json.dumps(spec), dtype=recipe.dtype, name="paper_network"
+        )
 
     def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
         """Open in the paper. Here the network starts linear in x and constant in t."""

@@ -10,15 +10,13 @@ import tensorflow as tf
 
 from tdkeras.dynamics import targets
 from tdkeras.dynamics import training_paths as walk
-from tdkeras.dynamics.pilot import run_pilot
-from tdkeras.dynamics.process import Dynamics, Noise, Tables
-from tdkeras.dynamics.smoothness import smoothness_of
-from tdkeras.dynamics.stiffness import choose_intervals
-from tdkeras.equation.problem import PIDE
+from tdkeras.dynamics.process import Noise, Tables
 from tdkeras.methods.method import Method
-from tdkeras.methods.network_spec import build_network
+from tdkeras.methods.network_spec import network_spec
 from tdkeras.methods.optimizers import Soap
 from tdkeras.methods.recipes import Recipe
+from tdkeras.methods.survey import Survey
+from tdkeras.network.models import ValueNetwork
 
 _WARM_UP_STEPS = 50
 _GRADIENT_WEIGHT, _NONLOCAL_WEIGHT = 0.05, 0.1
@@ -55,20 +53,16 @@ class StaggeredMethod(Method):
 
     loss_names = ("td_loss", "gradient_loss", "nonlocal_loss")
 
-    def __init__(self, problem: PIDE, recipe: Recipe, rng: np.random.Generator) -> None:
+    def __init__(
+        self, found: Survey, recipe: Recipe, rng: np.random.Generator, spec: str | None
+    ) -> None:
         self.recipe = recipe
         self.optimizer = Soap()
         self.jit_compile = recipe.jit_compile
-        # Over a shorter interval, the gain from stopping would be lost in the network's error.
-        needed = (
-            choose_intervals(problem, 10) if problem.terms.obstacle else choose_intervals(problem)
-        )
-        intervals = recipe.intervals or needed
-        self.peak_rate = recipe.learning_rate or _peak_rate(recipe.steps, intervals)
-        self.dynamics = Dynamics(problem, tf.as_dtype(recipe.dtype), intervals)
-        self.pilot = run_pilot(self.dynamics, rng)
-        self.smoothness = smoothness_of(problem, self.pilot)
-        self.network = build_network(self.dynamics, recipe, self.pilot, self.smoothness, rng)
+        self.dynamics, self.pilot, self.smoothness = found.dynamics, found.pilot, found.smoothness
+        self.peak_rate = recipe.learning_rate or _peak_rate(recipe.steps, self.dynamics.intervals)
+        spec = spec or network_spec(self.dynamics, recipe, self.pilot, self.smoothness, rng)
+        self.network = ValueNetwork(spec, dtype=recipe.dtype, name="value_network")
         self.model = self.network
 
     def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:

@@ -13,6 +13,7 @@ import tensorflow as tf
 from tdkeras.network import stored_functions
 from tdkeras.network.domain import Domain
 from tdkeras.network.features import Features
+from tdkeras.network.rules import Rules
 
 # The share of the horizon below which the sharp units stop getting sharper.
 _SHARPEST = 0.003
@@ -147,7 +148,7 @@ class ValueNetwork(SolutionModel):
 
     def _constrain(self, t: tf.Tensor, x: tf.Tensor, continuation: tf.Tensor) -> tf.Tensor:
         u = self._exact_at_horizon(t, x, continuation)
-        return tf.maximum(u, self.obstacle(t, x)) if self.obstacle else u
+        return Rules(self.obstacle).between_dates(t, x, u)
 
     def _exact_at_horizon(self, t: tf.Tensor, x: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
         if not self.terminal:

@@ -15,7 +15,7 @@ import numpy as np
 from tdkeras.equation.fingerprint import differing_parts
 from tdkeras.support import files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEPT = 2
 _NAME = re.compile(r"checkpoint-\d{9}\.npz")
 # Checkpoints are at least this many seconds apart, and take at most this share of the time.
@@ -27,6 +27,7 @@ class Snapshot(NamedTuple):
 
     arrays: list[np.ndarray]
     records: np.ndarray  # one row for each finished step
+    spec: str | None  # the model's; format 1 has none
 
 
 class Checkpoints:
@@ -51,7 +52,7 @@ class Checkpoints:
                     header = json.loads(str(archive["header"]))
                     self._check_version(header, path)
                     arrays = [archive[f"array_{i}"] for i in range(header["arrays"])]
-                    snapshot = Snapshot(arrays, archive["records"])
+                    snapshot = Snapshot(arrays, archive["records"], header.get("spec"))
             except FileNotFoundError:  # the chief has just set it aside
                 continue
             except (_NewerFormatError, PermissionError):
@@ -80,7 +81,12 @@ class Checkpoints:
         began = time.monotonic()
         if not self.writes or (if_due and began < self._due):
             return
-        header = {"format_version": FORMAT_VERSION, "arrays": len(snapshot.arrays), **self.identity}
+        header = {
+            "format_version": FORMAT_VERSION,
+            "arrays": len(snapshot.arrays),
+            "spec": snapshot.spec,
+            **self.identity,
+        }
         arrays: dict[str, Any] = {f"array_{i}": a for i, a in enumerate(snapshot.arrays)}
         target = self.folder / f"checkpoint-{len(snapshot.records):09d}.npz"
         with files.replacing(target) as path:

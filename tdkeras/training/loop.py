@@ -48,9 +48,12 @@ class Trainer:
         self.done = 0
 
     def run(
-        self, progress: bool | None, callbacks: Sequence[Callback], checkpoints: Checkpoints | None
+        self,
+        progress: bool | None,
+        callbacks: Sequence[Callback],
+        checkpoints: Checkpoints | None,
+        snapshot: Snapshot | None = None,
     ) -> None:
-        snapshot = checkpoints.latest() if checkpoints else None
         if snapshot:
             self.state = self.replicas.from_host(self.replicas.first(self.state), snapshot.arrays)
             self.done = len(snapshot.records)
@@ -67,7 +70,11 @@ class Trainer:
                     self._run_block()
                     if checkpoints:
                         arrays = self.replicas.to_host(self.state)
-                        snapshot = Snapshot(arrays, self.records[: self.done])
+                        snapshot = Snapshot(
+                            arrays,
+                            self.records[: self.done],
+                            self.method.model.get_config()["spec"],
+                        )
                         checkpoints.write(snapshot, if_due=True)
                     bar.set_postfix_str(f"Y0={self.records[self.done - 1, -1]:.6g}", refresh=False)
                     bar.update(self.done - first)
