@@ -9,7 +9,7 @@ from scipy import special
 from tdkeras.levy.size_law import Law
 from tdkeras.support.callables import UserFunction
 
-_SCALAR_BINS = 16
+SCALAR_BINS = 16
 _VECTOR_NODES = 64
 
 
@@ -36,11 +36,20 @@ def check_integrable(effect: UserFunction, law: Law, start: np.ndarray) -> None:
 
 
 def _scalar_rule(law: Law) -> tuple[np.ndarray, np.ndarray]:
-    """Two-point Gauss rules on bins that narrow in the tails; a kink in G spoils one bin only."""
     nodes, weights = law.rule.nodes[:, 0], law.rule.weights[:, 0]
-    if len(nodes) <= 2 * _SCALAR_BINS:
+    if len(nodes) <= 2 * SCALAR_BINS:
         return nodes[:, None], weights
-    edges = special.ndtr(np.sinh(np.linspace(-2.2, 2.2, _SCALAR_BINS - 1)))
+    return binned_rule(nodes, weights, SCALAR_BINS)
+
+
+def binned_rule(
+    nodes: np.ndarray, weights: np.ndarray, count: int, carried: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two-point Gauss rules on bins that narrow in the tails; a kink in G spoils one bin only.
+
+    With `carried`, a row for each node, the new nodes are such rows, regressed on the old nodes.
+    """
+    edges = special.ndtr(np.sinh(np.linspace(-2.2, 2.2, count - 1)))
     bins = np.searchsorted(edges, np.cumsum(weights) - weights / 2)
     short_nodes, short_weights = [], []
     for index in np.unique(bins[weights > 1e-16]):
@@ -49,11 +58,16 @@ def _scalar_rule(law: Law) -> tuple[np.ndarray, np.ndarray]:
         z, share = nodes[inside], weights[inside] / mass
         mean = share @ z
         deviation = np.sqrt(share @ (z - mean) ** 2)
-        skewness = share @ ((z - mean) / deviation) ** 3 if deviation > 0 else 0.0
+        scores = (z - mean) / deviation if deviation > 0 else np.zeros_like(z)
+        skewness = share @ scores**3
         low, high = skewness / 2 + np.array([-1, 1]) * np.sqrt(1 + skewness**2 / 4)
-        short_nodes += [mean + deviation * low, mean + deviation * high]
+        slope = deviation
+        if carried is not None:
+            mean = share @ carried[inside]
+            slope = share * scores @ (carried[inside] - mean)
+        short_nodes += [mean + slope * low, mean + slope * high]
         short_weights += [mass * high / (high - low), mass * -low / (high - low)]
-    return np.array(short_nodes)[:, None], np.array(short_weights)
+    return np.array(short_nodes).reshape(len(short_weights), -1), np.array(short_weights)
 
 
 def _vector_rule(law: Law) -> tuple[np.ndarray, np.ndarray]:

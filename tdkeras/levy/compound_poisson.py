@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -35,38 +36,55 @@ class CompoundPoisson(LevyMeasure):
     """Jumps at a finite rate: ν(dz) = rate × (the law of `sizes`).
 
     Args:
-        rate: the mean number of jumps in a unit of time.
+        rate: the mean number of jumps in a unit of time, or a callable λ(t, x) → `[batch]`.
         sizes: a TFP distribution. A scalar law moves all coordinates by one draw; a law of shape
-            `[d]` (event or batch) gives each coordinate its own component.
+            `[d]` (event or batch) gives each coordinate its own component. Or a callable of the
+            problem's parameters that returns a scalar law with batch shape `[batch]`.
         effect: `"additive"` (G = z), `"exponential"` (G = x(eᶻ − 1)), or a callable
             G(t, x, z) → `[batch, d]` that gets `z [batch, k]`, with k = 1 for a scalar law.
         per_coordinate: give every coordinate its own clock of that rate, and its own draws.
     """
 
     def __init__(
-        self, rate: float, sizes: Any, effect: Effect = "additive", per_coordinate: bool = False
+        self,
+        rate: float | Callable[..., Any],
+        sizes: Any,
+        effect: Effect = "additive",
+        per_coordinate: bool = False,
     ) -> None:
         super().__init__(effect, per_coordinate)
-        self.rate = checks.non_negative("rate", rate)
+        self.rate: Any = rate if callable(rate) else checks.non_negative("rate", rate)
         self.sizes = sizes
-        self.law = Law("sizes", sizes)
-        # E z or E[eᶻ − 1]. A callable effect is integrated later, state by state.
-        self.mean_effect = np.zeros(1)
-        if not callable(effect):
-            self.mean_effect = self.law.mean() if effect == "additive" else self.law.mean_growth()
-        if not np.isfinite(self.mean_effect).all():
+        if not callable(sizes) and not np.isfinite(self.mean_effect).all():
             moment = "E[z]" if effect == "additive" else "E[exp(z)]"
             raise ValueError(
                 f"`sizes` ({type(sizes).__name__}) has no finite {moment}, so with the {effect} "
                 "effect the compensator is infinite. Use a law with a lighter tail."
             )
 
+    @functools.cached_property
+    def law(self) -> Law:
+        """The checked law. A callable `sizes` has a `LawFamily` instead, once the box is known."""
+        if callable(self.sizes):
+            raise AttributeError("`sizes` depends on parameters, so it is no single law.")
+        return Law("sizes", self.sizes)
+
+    @functools.cached_property
+    def mean_effect(self) -> np.ndarray:
+        """E z or E[eᶻ − 1]. A callable effect is integrated later, state by state."""
+        law = self.law
+        if callable(self.effect):
+            return np.zeros(1)
+        return law.mean() if self.effect == "additive" else law.mean_growth()
+
     def split(self, horizon: float) -> tuple[CompoundPoisson, float]:
         return self, 0.0
 
     def __repr__(self) -> str:
+        rate = "callable" if callable(self.rate) else f"{self.rate:g}"
+        sizes = "callable" if callable(self.sizes) else type(self.sizes).__name__
         effect = "callable" if callable(self.effect) else self.effect
         return (
-            f"CompoundPoisson(rate={self.rate:g}, sizes={type(self.sizes).__name__}, "
+            f"CompoundPoisson(rate={rate}, sizes={sizes}, "
             f"effect={effect}, per_coordinate={self.per_coordinate})"
         )
