@@ -45,6 +45,16 @@ CORE = {
     "merton_default": Case(catalogue.merton_default, references=lambda: [23.24]),
 }
 
+FULL_RANK = {
+    **{
+        f"{build.__name__}_{dim}": Case(functools.partial(build, dim=dim))
+        for dim in (50, 5)
+        for build in (catalogue.worst_put, catalogue.best_call)
+    },
+    "option_book": Case(catalogue.option_book),
+    "coupled_quadratic": Case(catalogue.coupled_quadratic),
+}
+
 TRADED = {
     "american_put": Case(
         catalogue.american_put, _PUT_SPOTS, lambda: [10.003822, 3.241251, 1.419803]
@@ -84,7 +94,14 @@ PEERS = {
     ),
 }
 
-SUITES = {"core": CORE, "traded": TRADED, "unseen": UNSEEN, "scaling": SCALING, "peers": PEERS}
+SUITES = {
+    "core": CORE,
+    "full_rank": FULL_RANK,
+    "traded": TRADED,
+    "unseen": UNSEEN,
+    "scaling": SCALING,
+    "peers": PEERS,
+}
 
 
 def spots_and_references(case: Case, problem: td.PIDE) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from tdkeras.catalogue.full_rank import best_call, coupled_quadratic, option_book, worst_put
 from tdkeras.catalogue.nonlinear import allen_cahn, different_rates, hjb, merton_default, wave
 from tdkeras.catalogue.options import (
     american_put,
@@ -28,7 +29,9 @@ __all__ = [
     "allen_cahn",
     "american_put",
     "arithmetic_basket",
+    "best_call",
     "cgmy_call",
+    "coupled_quadratic",
     "different_rates",
     "geometric_basket",
     "get",
@@ -39,12 +42,14 @@ __all__ = [
     "merton_put",
     "names",
     "nig_call",
+    "option_book",
     "paper_coupled",
     "paper_high_dim",
     "paper_pure_jump",
     "paper_robustness",
     "variance_gamma_call",
     "wave",
+    "worst_put",
 ]
 
 

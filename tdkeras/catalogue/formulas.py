@@ -18,7 +18,7 @@ def float64(value: Any) -> tf.Tensor:
     return tf.cast(tf.convert_to_tensor(value, dtype_hint=tf.float64), tf.float64)
 
 
-def _normal_cdf(x: tf.Tensor) -> tf.Tensor:
+def normal_cdf(x: tf.Tensor) -> tf.Tensor:
     return 0.5 * tf.math.erfc(-x / 2**0.5)
 
 
@@ -46,7 +46,7 @@ def merton_series(
         forward = spot * tf.exp((rate - dividend) * left - mean * growth + n * np.log1p(growth))
         spread = tf.sqrt(volatility**2 * left + n * jump_std**2 + 1e-30)
         upper = tf.math.log(forward / strike) / spread + spread / 2
-        legs = forward * _normal_cdf(sign * upper) - strike * _normal_cdf(sign * (upper - spread))
+        legs = forward * normal_cdf(sign * upper) - strike * normal_cdf(sign * (upper - spread))
         return tf.reduce_sum(chance * sign * legs * tf.exp(-rate * left), axis=1)
 
     return price

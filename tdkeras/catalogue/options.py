@@ -25,9 +25,7 @@ def dimension(dim: int) -> int:
     return checks.integer("dim", dim, high=MAX_DIMENSION)
 
 
-def _merton_jumps(
-    rate: float, mean: float, std: float, own_clocks: bool = False
-) -> CompoundPoisson:
+def merton_jumps(rate: float, mean: float, std: float, own_clocks: bool = False) -> CompoundPoisson:
     sizes = tfd.Normal(checks.real("jump_mean", mean), checks.non_negative("jump_std", std))
     return CompoundPoisson(checks.non_negative("jump_rate", rate), sizes, "exponential", own_clocks)
 
@@ -59,7 +57,7 @@ def merton_call(
         maturity=horizon,
         rate=rate,
         volatilities=volatility,
-        jumps=_merton_jumps(*jumps),
+        jumps=merton_jumps(*jumps),
     )
     return _with_exact(problem, merton_series(strike, rate, 0.0, volatility, *jumps))
 
@@ -84,7 +82,7 @@ def merton_put(
         maturity=horizon,
         rate=rate,
         volatilities=volatility,
-        jumps=_merton_jumps(*jumps),
+        jumps=merton_jumps(*jumps),
         kind="put",
         region=tfd.Uniform([0.8 * spot], [1.2 * spot]),
     )
@@ -166,7 +164,7 @@ def geometric_basket(
         rate=rate,
         volatilities=volatility,
         correlation=correlation,
-        jumps=_merton_jumps(*jumps),
+        jumps=merton_jumps(*jumps),
         on="geometric",
     )
     # The geometric mean is itself a Merton asset, with less variance and a dividend.
@@ -197,7 +195,7 @@ def arithmetic_basket(
         volatilities=volatility,
         correlation=correlation,
         on="mean",
-        jumps=_merton_jumps(jump_rate, jump_mean, jump_std, own_clocks=True),
+        jumps=merton_jumps(jump_rate, jump_mean, jump_std, own_clocks=True),
     )
 
 
