@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 import tdkeras as td
-from experiments import american_reference, unseen
+from experiments import american_reference, general, held_out, unseen
 from tdkeras import catalogue
 from tdkeras.catalogue.exact_errors import exact_values, relative_l2
 from tdkeras.dynamics.plain_paths import path_points
@@ -43,6 +43,16 @@ CORE = {
     # The middle of the bracket in different_rates_reference.py, which excludes the usual 21.299.
     "different_rates": Case(catalogue.different_rates, references=lambda: [21.182]),
     "merton_default": Case(catalogue.merton_default, references=lambda: [23.24]),
+}
+
+FULL_RANK = {
+    **{
+        f"{build.__name__}_{dim}": Case(functools.partial(build, dim=dim))
+        for dim in (50, 5)
+        for build in (catalogue.worst_put, catalogue.best_call)
+    },
+    "option_book": Case(catalogue.option_book),
+    "coupled_quadratic": Case(catalogue.coupled_quadratic),
 }
 
 TRADED = {
@@ -84,7 +94,16 @@ PEERS = {
     ),
 }
 
-SUITES = {"core": CORE, "traded": TRADED, "unseen": UNSEEN, "scaling": SCALING, "peers": PEERS}
+SUITES = {
+    "core": CORE,
+    "full_rank": FULL_RANK,
+    "general": {build.__name__: Case(build) for build in general.PROBLEMS},
+    "held_out": {build.__name__: Case(build) for build in held_out.PROBLEMS},
+    "traded": TRADED,
+    "unseen": UNSEEN,
+    "scaling": SCALING,
+    "peers": PEERS,
+}
 
 
 def spots_and_references(case: Case, problem: td.PIDE) -> tuple[np.ndarray, np.ndarray]:
