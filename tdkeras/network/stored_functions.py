@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -67,39 +67,58 @@ def freeze(function: Callable[..., tf.Tensor], specs: Sequence[tf.TensorSpec]) -
     }
 
 
-def thaw(frozen: dict[str, Any]) -> Callable[..., tf.Tensor]:
-    """A function that replays the stored operations one by one.
+class Step(NamedTuple):
+    """One stored operation. `inputs` and `outputs` name tensors; `attr` reads a setting by name."""
 
-    A replay, unlike a call to an imported graph, is seen by any tape and compiles like other code.
-    """
+    name: str
+    type: str
+    inputs: list[str]
+    outputs: list[str]
+    run: Callable[[list[tf.Tensor]], list[tf.Tensor]]
+    attr: Callable[[str], Any]
+
+
+def operations(frozen: dict[str, Any]) -> list[Step]:
+    """The steps, in order, that lead from `frozen["inputs"]` to `frozen["output"]`."""
     definition = tf.compat.v1.GraphDef.FromString(base64.b64decode(frozen["graph"]))
     _check_operations(definition)
     with tf.Graph().as_default() as graph:
         tf.graph_util.import_graph_def(definition, name="")
-    steps = [
-        (
-            _replayer(op),
+    return [
+        Step(
+            op.name,
+            op.type,
             [tensor.name for tensor in op.inputs],
             [tensor.name for tensor in op.outputs],
+            _replayer(op),
+            op.get_attr,
         )
         for op in graph.get_operations()
         if op.type not in ("Placeholder", "NoOp")
     ]
 
+
+def thaw(frozen: dict[str, Any]) -> Callable[..., tf.Tensor]:
+    """A function that replays the stored operations one by one.
+
+    A replay, unlike a call to an imported graph, is seen by any tape and compiles like other code.
+    """
+    steps = operations(frozen)
+
     def run(*inputs: tf.Tensor) -> tf.Tensor:
         values = dict(zip(frozen["inputs"], inputs, strict=True))
-        for replay, sources, results in steps:
-            outputs = tf.nest.flatten(replay([values[name] for name in sources]))
-            values.update(zip(results, outputs, strict=True))
+        for step in steps:
+            results = step.run([values[name] for name in step.inputs])
+            values.update(zip(step.outputs, results, strict=True))
         return values[frozen["output"]]
 
     return run
 
 
-def _replayer(op: tf.Operation) -> Callable[[list[tf.Tensor]], Any]:
+def _replayer(op: tf.Operation) -> Callable[[list[tf.Tensor]], list[tf.Tensor]]:
     if op.type == "Const":
         value = tf.make_ndarray(op.get_attr("value"))
-        return lambda _: tf.constant(value)
+        return lambda _: [tf.constant(value)]
     raw = getattr(tf.raw_ops, op.type)
     accepted = inspect.signature(raw).parameters
     settings = {
@@ -112,7 +131,9 @@ def _replayer(op: tf.Operation) -> Callable[[list[tf.Tensor]], Any]:
         count = op.get_attr(argument.number_attr) if argument.number_attr else 1
         places[name] = slice(used, used + count) if argument.number_attr else used
         used += count
-    return lambda inputs: raw(**{name: inputs[at] for name, at in places.items()}, **settings)
+    return lambda inputs: tf.nest.flatten(
+        raw(**{name: inputs[at] for name, at in places.items()}, **settings)
+    )
 
 
 def _check_operations(graph: Any) -> None:
