@@ -12,7 +12,9 @@ from tdkeras.version import __version__
 __all__ = [
     "CGMY",
     "PIDE",
+    "Boundary",
     "CompoundPoisson",
+    "Event",
     "ExtrapolationWarning",
     "NormalInverseGaussian",
     "PaperRecipe",

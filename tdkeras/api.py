@@ -2,6 +2,7 @@
 
 # ruff: noqa: F401
 from tdkeras import catalogue, finance, plots
+from tdkeras.equation.conditions import Boundary, Event
 from tdkeras.equation.problem import PIDE
 from tdkeras.levy.compound_poisson import CompoundPoisson
 from tdkeras.levy.infinite_activity import CGMY, NormalInverseGaussian, VarianceGamma

@@ -12,6 +12,7 @@ import tensorflow as tf
 from tdkeras.equation.fingerprint import fingerprint
 from tdkeras.equation.problem import PIDE
 from tdkeras.methods.method import Method
+from tdkeras.methods.network_spec import build_network
 from tdkeras.methods.paper import PaperMethod
 from tdkeras.methods.recipes import PaperRecipe, Recipe
 from tdkeras.methods.staggered import StaggeredMethod
@@ -66,7 +67,7 @@ def solve(
     trainer.run(progress, callbacks, checkpoints, snapshot)
     description = {
         "problem": _describe(problem),
-        "training": {**settings, "intervals": trainer.method.dynamics.intervals},
+        "training": {**settings, "intervals": trainer.method.dynamics.grid.intervals},
         "fingerprint": identity,
     }
     model = trainer.method.trained_model(trainer.weights())
@@ -79,8 +80,8 @@ def build_method(
     rng = np.random.default_rng(seed)
     found = survey(problem, recipe, rows, rng)
     if isinstance(recipe, PaperRecipe):
-        return PaperMethod(found, recipe, spec)
-    return StaggeredMethod(found, recipe, rng, spec)
+        return PaperMethod(found, recipe, None)
+    return StaggeredMethod(found, recipe, build_network(found, recipe, rng))
 
 
 def _check_arguments(problem: Any, recipe: Any, callbacks: Any) -> None:

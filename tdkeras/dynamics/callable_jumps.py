@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from tdkeras.dynamics.jump_tables import LONGEST_RUN, Jumps, Table, Window
-from tdkeras.dynamics.stiffness import spectral_radius
-from tdkeras.equation.problem import JumpTerm
+from tdkeras.dynamics.stiffness import spectral_radii
+from tdkeras.equation.jump_terms import JumpTerm
+from tdkeras.equation.problem import PIDE
 from tdkeras.levy.compensator import short_rule
-from tdkeras.support.callables import states_near
 
 _MAX_TABLE = 2**20
 # Relative changes of the state by the compensator, over the longest interval.
@@ -22,21 +23,21 @@ class CallableJumps(Jumps):
     """Jumps with the user's own G, applied in turn and compensated by quadrature."""
 
     def __init__(
-        self, term: JumpTerm, start: np.ndarray, dtype: tf.DType, most: int, longest: float
+        self, term: JumpTerm, problem: PIDE, dtype: tf.DType, most: int, longest: float
     ) -> None:
-        super().__init__(term, len(start), dtype, most)
+        super().__init__(term, problem, dtype, most)
         self.table_size = max(
-            self.table_size, min(round(most / LONGEST_RUN), _MAX_TABLE // term.measure.law.size)
+            self.table_size, min(round(most / LONGEST_RUN), _MAX_TABLE // term.law.size)
         )
         assert term.effect is not None
         self._function = term.effect
-        nodes, weights = short_rule(self.measure.law)
+        nodes, weights = term.family.short_rule() if term.family else short_rule(term.law)
         self._nodes = tf.constant(nodes, dtype)
-        self._masses = tf.constant(self.measure.rate * weights, dtype)
-        x = tf.constant(states_near(start), dtype)
-        change = longest * spectral_radius(lambda y: self.compensator(0 * y[:, 0], y), x)
+        self._weights = tf.constant(weights, dtype)
+        x = tf.constant(problem.states_near(), dtype)
+        change = longest * np.median(spectral_radii(lambda y: self.compensator(0 * y[:, 0], y), x))
         # Frequent jumps have a compensator too stiff for the drift's step, so it gets its own.
-        self.compensates_in_drift = change < _MILD_CHANGE
+        self.compensates_in_drift |= change < _MILD_CHANGE
         self._substeps = math.ceil(change / _CHANGE_A_SUBSTEP)
 
     def _tabulate(
@@ -45,19 +46,24 @@ class CallableJumps(Jumps):
         return sizes, np.zeros(1)
 
     def single(self, t: tf.Tensor, x: tf.Tensor, table: Table, row: tf.Tensor) -> tf.Tensor:
-        move = self._function(t, x, tf.gather(table.rows, row))
+        move = self._function(t, x, self._sizes(x, tf.gather(table.rows, row)))
         if self.measure.per_coordinate:
-            move *= tf.one_hot(tf.gather(table.coordinates, row), self.dim, dtype=self.dtype)
+            move *= tf.one_hot(tf.gather(table.coordinates, row), x.shape[1], dtype=self.dtype)
         return move
 
     def compensator(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        count = self._masses.shape[0]
-        z = tf.tile(self._nodes[:, None], [1, tf.shape(x)[0], 1])
-        z = tf.reshape(z, [-1, self._nodes.shape[1]])
+        return self._per_clock(self.rate_at(t, x)) * self._mean_move(t, x)
+
+    def _mean_move(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        count = self._weights.shape[0]
+        if family := self.term.family:
+            z = tf.matmul(self._nodes, family.basis(x[:, self.dim :]), transpose_b=True)[..., None]
+        else:
+            z = tf.tile(self._nodes[:, None], [1, tf.shape(x)[0], 1])
+        z = tf.reshape(z, [-1, self.term.law.size])
         moves = self._function(tf.tile(t, [count]), tf.tile(x, [count, 1]), z)
-        return tf.reduce_sum(
-            tf.reshape(moves, [count, -1, self.dim]) * self._masses[:, None, None], 0
-        )
+        moves = tf.reshape(moves, [count, -1, x.shape[1]])
+        return tf.reduce_sum(moves * self._weights[:, None, None], axis=0)
 
     def compensate(self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
         if self.compensates_in_drift:
@@ -78,20 +84,20 @@ class CallableJumps(Jumps):
         self,
         t: tf.Tensor,
         x: tf.Tensor,
-        h: tf.Tensor,
+        h: tf.Tensor | None,
         table: Table,
-        window: Window,
+        window: Window | None,
         small: tf.Tensor | None,
     ) -> tf.Tensor:
         if small is not None:
             x += self.small_scale(t, x) * small
-        return x + self._sum_moves(t, x, table, window, compose=True)
+        return x if window is None else x + self._sum_moves(t, x, table, window, compose=True)
 
     def martingale(
-        self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, window: Window
+        self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, window: Window, rate: Any
     ) -> tf.Tensor:
         total = self._sum_moves(t, x, table, window, compose=False)
-        return total - h[:, None] * self.compensator(t, x)
+        return total - h[:, None] * self._per_clock(rate) * self._mean_move(t, x)
 
     def _sum_moves(
         self, t: tf.Tensor, x: tf.Tensor, table: Table, window: Window, compose: bool

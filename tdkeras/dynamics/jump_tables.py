@@ -1,19 +1,21 @@
 """The jump part of the state, in operations that compile for any device.
 
 TFP laws are sampled outside the compiled step, into a table that is renewed every few steps.
-The n jumps of an interval are n consecutive rows of it, from a random first row.
+The n jumps of an interval are n consecutive rows of it, from a random first row. Where the
+law depends on parameters, a row holds the coefficients of a size in the family's basis.
 """
 
 from __future__ import annotations
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from scipy import special, stats
 
-from tdkeras.equation.problem import JumpTerm
+from tdkeras.equation.jump_terms import JumpTerm
+from tdkeras.equation.problem import PIDE
 
 # Rows of a balanced table are drawn without replacement, so a run of them has too little variance,
 # by its share of the table. No run is longer than this share.
@@ -52,25 +54,47 @@ def poisson_counts(mean: tf.Tensor, uniform: tf.Tensor, limit: int) -> tf.Tensor
 class Jumps(abc.ABC):
     """The compensated jumps of one Lévy measure, with the diffusion for its small ones."""
 
-    compensates_in_drift = False
-
-    def __init__(self, term: JumpTerm, dim: int, dtype: tf.DType, most: int) -> None:
+    def __init__(self, term: JumpTerm, problem: PIDE, dtype: tf.DType, most: int) -> None:
+        self.term = term
         self.measure = term.measure
         self.rate = term.total_rate
         self.most = most
-        self.dim = dim
+        self.dim = dim = problem.dim
+        self.parameters = len(problem.parameters)
         self.dtype = dtype
+        self.compensates_in_drift = term.varying_rate is not None
         self.small_volatility = term.small_variance**0.5
-        self.small_size = (dim if self.measure.per_coordinate else 1) if term.small_variance else 0
-        is_wide = self.measure.per_coordinate or self.measure.law.size > 1
+        self.small_size = term.clocks if term.small_variance else 0
+        is_wide = self.measure.per_coordinate or term.law.size > 1
         self.table_size = max(2**13 if is_wide and dim > 8 else 2**15, 4 * most)
 
+    def rate_at(self, t: tf.Tensor, x: tf.Tensor) -> Any:
+        """Of all clocks together: a number, or one for each row."""
+        varying = self.term.varying_rate
+        return self.term.clocks * tf.maximum(varying(t, x), 0) if varying else self.rate
+
+    def _per_clock(self, rate: Any) -> Any:
+        return rate[:, None] / self.term.clocks if tf.is_tensor(rate) else self.term.clock_rate
+
+    def _sizes(self, x: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+        """The sizes that rows of the table stand for, at the parameters in x."""
+        if not (family := self.term.family):
+            return rows
+        coefficients = tf.reshape(rows, [-1, rows.shape[1] // family.terms, family.terms])
+        return tf.reduce_sum(coefficients * family.basis(x[:, self.dim :])[:, None], axis=2)
+
     def table(self, rng: np.random.Generator) -> Table:
-        sizes = self.measure.law.balanced_draws(rng, self.table_size)
+        if family := self.term.family:
+            strata = (np.arange(self.table_size) + rng.random(self.table_size)) / self.table_size
+            order = rng.permutation(strata)
+            sizes = family.coefficients(order)
+        else:
+            sizes = self.term.law.balanced_draws(rng, self.table_size)
+            order = sizes.sum(axis=1)
         coordinates = (
             rng.permutation(np.arange(self.table_size) + rng.integers(self.dim)) % self.dim
         )
-        by_size = np.argsort(sizes.sum(axis=1), kind="stable")
+        by_size = np.argsort(order, kind="stable")
         wrapped = np.arange(self.table_size + 2 * self.most + 2) % self.table_size
         rows, mean = self._tabulate(sizes[wrapped], coordinates[wrapped])
         return Table(
@@ -108,18 +132,21 @@ class Jumps(abc.ABC):
         self,
         t: tf.Tensor,
         x: tf.Tensor,
-        h: tf.Tensor,
+        h: tf.Tensor | None,
         table: Table,
-        window: Window,
+        window: Window | None,
         small: tf.Tensor | None,
     ) -> tf.Tensor:
-        """The state after the window's jumps, one after another, and the small ones' ΔW."""
+        """The state after the window's jumps, one after another, and the small ones' ΔW.
+
+        Without `h` it is the jumps alone, and without a `window` all but the jumps.
+        """
 
     @abc.abstractmethod
     def martingale(
-        self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, window: Window
+        self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, window: Window, rate: Any
     ) -> tf.Tensor:
-        """A displacement of mean zero that is close to that of the window's jumps."""
+        """A displacement close to that of the window's jumps, of mean zero at this rate."""
 
     def compensate(self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
         """The state after whatever part of the compensator `apply` and the drift leave out."""
@@ -137,60 +164,86 @@ class CommutingJumps(Jumps):
     def _tabulate(
         self, sizes: np.ndarray, coordinates: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        exact_mean = sizes.mean(axis=0) if self.term.family else self.term.law.mean()
         if self.measure.per_coordinate:
-            sizes = sizes * (coordinates[:, None] == np.arange(self.dim))
+            is_own = coordinates[:, None] == np.arange(self.dim)
+            if self.term.family:
+                is_own = np.repeat(is_own, sizes.shape[1], axis=1)
+                sizes, exact_mean = np.tile(sizes, self.dim), np.tile(exact_mean, self.dim)
+            sizes = sizes * is_own
         mean = sizes[: self.table_size].mean(axis=0)  # centred sums stay small in float32
         centred = sizes - mean
         if self._runs > 1:  # the table's own error of the mean would add up over so many jumps
-            mean = self.measure.law.mean() * self.measure.rate / self.rate + np.zeros_like(mean)
+            mean = exact_mean / self.term.clocks + np.zeros_like(mean)
         return np.cumsum(centred, axis=0) - centred, mean
 
     @property
     def _is_additive(self) -> bool:
         return self.measure.effect == "additive"
 
-    @property
-    def _mean_rate(self) -> tf.Tensor:
-        return tf.constant(self.measure.rate * self.measure.mean_effect, self.dtype)
+    def _mean_rate(self, x: tf.Tensor, rate: Any) -> tf.Tensor:
+        if family := self.term.family:
+            mean = family.mean_effect(not self._is_additive)(x[:, self.dim :])[:, None]
+        else:
+            mean = self.measure.mean_effect
+        if tf.is_tensor(rate) or family:
+            return self._per_clock(rate) * tf.cast(mean, self.dtype)
+        return tf.constant(self.term.clock_rate * mean, self.dtype)
 
-    def _total(self, table: Table, window: Window, runs: int | None = None) -> tf.Tensor:
+    def _on_state(self, z: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """z for every coordinate, and zero for the parameters."""
+        if not self.parameters:
+            return z
+        return tf.pad(z + tf.zeros_like(x[:, : self.dim]), [[0, 0], [0, self.parameters]])
+
+    def _total(
+        self, x: tf.Tensor, table: Table, window: Window, runs: int | None = None
+    ) -> tf.Tensor:
         total = tf.cast(window.count, self.dtype)[:, None] * table.mean
         runs = runs or self._runs
         for run in range(runs):
             first = window.first if run == 0 else window.first * (1 + 58 * run) % self.table_size
             count = (window.count + runs - 1 - run) // runs
             total += tf.gather(table.rows, first + count) - tf.gather(table.rows, first)
-        return total
+        return self._sizes(x, total)
+
+    def _scaled(self, x: tf.Tensor, amount: tf.Tensor) -> tf.Tensor:
+        return self._on_state(amount, x) * (tf.ones_like(x) if self._is_additive else x)
 
     def _effect(self, x: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
-        return z + tf.zeros_like(x) if self._is_additive else x * (tf.exp(z) - 1)
+        return self._scaled(x, z if self._is_additive else tf.exp(z) - 1)
 
     def single(self, t: tf.Tensor, x: tf.Tensor, table: Table, row: tf.Tensor) -> tf.Tensor:
-        return self._effect(x, self._total(table, Window(row, tf.ones_like(row)), runs=1))
+        return self._effect(x, self._total(x, table, Window(row, tf.ones_like(row)), runs=1))
 
     def compensator(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return self._mean_rate * (tf.ones_like(x) if self._is_additive else x)
+        return self._scaled(x, self._mean_rate(x, self.rate_at(t, x)))
 
     def small_scale(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return self.small_volatility * (tf.ones_like(x) if self._is_additive else x)
+        return self._scaled(x, tf.constant(self.small_volatility, self.dtype))
 
     def apply(
         self,
         t: tf.Tensor,
         x: tf.Tensor,
-        h: tf.Tensor,
+        h: tf.Tensor | None,
         table: Table,
-        window: Window,
+        window: Window | None,
         small: tf.Tensor | None,
     ) -> tf.Tensor:
-        z = self._total(table, window) - h[:, None] * self._mean_rate
-        if small is not None:
+        z = tf.zeros_like(x[:, :1]) if window is None else self._total(x, table, window)
+        if h is not None and not self.compensates_in_drift:
+            z -= h[:, None] * self._mean_rate(x, self.rate)
+        if h is not None and small is not None:
             z += self.small_volatility * small
             if not self._is_additive:
                 z -= 0.5 * self.small_volatility**2 * h[:, None]
+        z = self._on_state(z, x)
         return x + z if self._is_additive else x * tf.exp(z)
 
     def martingale(
-        self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, window: Window
+        self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, window: Window, rate: Any
     ) -> tf.Tensor:
-        return self._effect(x, self._total(table, window) - h[:, None] * self._mean_rate)
+        return self._effect(
+            x, self._total(x, table, window) - h[:, None] * self._mean_rate(x, rate)
+        )

@@ -9,7 +9,8 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.dynamics import training_paths as walk
-from tdkeras.dynamics.process import Dynamics, Tables, draw_starts, elapsed_share, new_seed
+from tdkeras.dynamics.process import Dynamics, Tables, draw_starts, new_seed
+from tdkeras.equation.jump_terms import checked_rates
 from tdkeras.equation.problem import PIDE
 from tdkeras.network.domain import Domain
 
@@ -28,23 +29,29 @@ class Pilot(NamedTuple):
     domain: Domain
 
 
-def run_pilot(dynamics: Dynamics, rng: np.random.Generator) -> Pilot:
-    problem = dynamics.problem
-    starts = tf.constant(draw_starts(problem, rng, PATHS), dynamics.dtype)
+def run_pilot(dynamics: Dynamics, rng: np.random.Generator, steer: walk.Steer = None) -> Pilot:
+    problem, grid = dynamics.problem, dynamics.grid
+    x = tf.constant(draw_starts(problem, rng, PATHS), dynamics.dtype)
+    walkers = starts = walk.Walkers(tf.zeros(PATHS, dynamics.dtype), x)
 
     @tf.function(autograph=False)
     def step(before: walk.Walkers, seed: tf.Tensor, tables: Tables) -> tuple[walk.Walkers, ...]:
         noise = walk.walk_noise(dynamics, seed, PATHS)
-        after = walk.move(dynamics, before, noise, tables)
-        return after, walk.recycle(before, after, noise, starts)
+        stride = walk.move(dynamics, before, noise, tables, steer)
+        return stride.after, walk.recycle(dynamics, stride, noise, starts)[0]
 
-    walkers = walk.Walkers(tf.zeros(PATHS, dynamics.dtype), starts)
     visited, finals = [walkers], []
     tables = dynamics.tables(rng)
-    stride = math.ceil(dynamics.intervals / _KEPT_STEPS)
-    for index in range(dynamics.intervals + 3):
-        moved, walkers = step(walkers, new_seed(rng), tables)
-        finals.append(moved.x.numpy()[moved.progress.numpy() >= 1])
+    stride, count = math.ceil(grid.intervals / _KEPT_STEPS), grid.intervals + grid.spans + 2
+    for index in range(count):
+        before = walkers
+        moved, walkers = step(before, new_seed(rng), tables)
+        finals.append(moved.x.numpy()[moved.progress.numpy() >= grid.spans])
+        for term in problem.terms.jumps:
+            if term.varying_rate:
+                checked_rates(
+                    term.varying_rate, grid.time(before.progress).numpy(), before.x.numpy()
+                )
         if not np.isfinite(moved.x).all():
             raise ValueError(
                 "Simulated paths became NaN or infinite. Check that `drift`, `diffusion` and "
@@ -52,13 +59,14 @@ def run_pilot(dynamics: Dynamics, rng: np.random.Generator) -> Pilot:
                 "not tf.sqrt(v)) and do not explode before `horizon`; a stiff drift needs more "
                 "`intervals`."
             )
-        if index % stride == 0 or index >= dynamics.intervals - 2:
+        if index % stride == 0 or index >= count - 5:
             visited.append(moved)
     progress, x = (np.stack(part) for part in zip(*visited, strict=True))
-    t = problem.horizon * elapsed_share(progress).numpy()
-    lowest = x.min(axis=(0, 1)).astype(np.float64)
-    domain = Domain.fit(t, x, problem.horizon, np.where(lowest > 0, 0.1 * lowest, 0.0))
-    steps, paths = np.nonzero(progress < 1)
+    t, own = grid.time(tf.constant(progress)).numpy(), x[..., : problem.dim]
+    lowest = own.min(axis=(0, 1)).astype(np.float64)
+    floor = np.where(lowest > 0, 0.1 * lowest, 0.0)
+    domain = Domain.fit(t, own, problem.horizon, floor, problem.parameters)
+    steps, paths = np.nonzero(progress < grid.spans)
     chosen = rng.choice(len(steps), _SAMPLE)
     rows = steps[chosen], paths[chosen]
     pilot = Pilot(progress[rows], t[rows], x[rows], np.concatenate(finals)[:_SAMPLE], domain)
@@ -77,6 +85,15 @@ def _check_finite(problem: PIDE, pilot: Pilot) -> None:
     values = {"terminal": (pilot.final_x, terms.terminal(tf.constant(pilot.final_x)))}
     if terms.obstacle:
         values["obstacle"] = pilot.x, terms.obstacle(tf.constant(pilot.t), tf.constant(pilot.x))
+    t, x = tf.constant(pilot.t), tf.constant(pilot.x)
+    if terms.rules.boundary:
+        values["boundary"] = pilot.x, terms.rules.between_dates(t, x, 0 * t)
+    for index, event in enumerate(terms.rules.events):
+        if event.value:
+            values[f"events[{index}].value"] = (
+                pilot.x,
+                event.value(0 * t + event.dates[0], x, 0 * t + 1),
+            )
     for name, (x, value) in values.items():
         if (bad := ~np.isfinite(value)).any():
             raise ValueError(

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from tdkeras.dynamics.callable_jumps import CallableJumps
 from tdkeras.dynamics.diffusion import Diffusion
+from tdkeras.dynamics.grid import Grid
 from tdkeras.dynamics.jump_tables import (
     CommutingJumps,
     Jumps,
@@ -18,14 +19,17 @@ from tdkeras.dynamics.jump_tables import (
     count_limit,
     poisson_counts,
 )
+from tdkeras.equation.probe import box_ends
 from tdkeras.equation.problem import PIDE
 
 Tables = Sequence[Table]
+Rates = Sequence[Any]  # for each measure, a number or one for each row
 
-# Intervals shrink towards the horizon as (T − t)^(1 − 1/_GRADING), where u changes fastest.
-_GRADING = 1.5
 # Training paths see at least this many jumps of each measure, so u is learned where they land.
 _MIN_TRAINING_JUMPS = 0.3
+# A rate that varies is drawn within these multiples of its typical one, or up to two jumps an
+# interval. A step's likelihood makes up the difference.
+_DRAWN_RATES = (0.02, 4.0)
 
 
 class Noise(NamedTuple):
@@ -56,9 +60,12 @@ class Draw(NamedTuple):
     jumps_first: tf.Tensor
 
 
-def elapsed_share(progress: tf.Tensor) -> tf.Tensor:
-    """The time grid: t/T at a position in [0, 1] along evenly numbered intervals."""
-    return 1 - tf.maximum(1 - progress, 0) ** _GRADING
+class Move(NamedTuple):
+    """One step: jumps to `begin`, a continuous stretch to `end`, and jumps to `x`."""
+
+    begin: tf.Tensor
+    end: tf.Tensor
+    x: tf.Tensor
 
 
 class Dynamics:
@@ -68,24 +75,27 @@ class Dynamics:
     the first-order error of either order.
     """
 
-    def __init__(self, problem: PIDE, dtype: tf.DType, intervals: int) -> None:
+    def __init__(self, problem: PIDE, dtype: tf.DType, grid: Grid | int) -> None:
         self.problem = problem
+        self.rules = problem.terms.rules
         self.dtype = dtype
-        self.intervals = intervals
+        self.grid = grid if isinstance(grid, Grid) else Grid.plain(problem.horizon, grid)
         self.diffusion = Diffusion(problem, dtype)
-        self.training_rates = [
-            max(term.total_rate, _MIN_TRAINING_JUMPS / problem.horizon)
-            for term in problem.terms.jumps
+        self.least_training_rate = _MIN_TRAINING_JUMPS / problem.horizon
+        longest, terms = self.grid.longest, problem.terms.jumps
+        self.rates = [term.total_rate for term in terms]
+        self._highest = [
+            max(_DRAWN_RATES[1] * rate, 2 / longest) if term.varying_rate else rate
+            for term, rate in zip(terms, self.rates, strict=True)
         ]
-        longest = problem.horizon * min(1.0, 1.5 * _GRADING / intervals)
-        limits = [count_limit(rate * longest) for rate in self.training_rates]
+        limits = [count_limit(max(r, self.least_training_rate) * longest) for r in self._highest]
         self.jumps: list[Jumps] = [
-            CallableJumps(term, problem.start, dtype, most, longest)
+            CallableJumps(term, problem, dtype, most, longest)
             if term.effect
-            else CommutingJumps(term, problem.dim, dtype, most)
-            for term, most in zip(problem.terms.jumps, limits, strict=True)
+            else CommutingJumps(term, problem, dtype, most)
+            for term, most in zip(terms, limits, strict=True)
         ]
-        self.rates = [process.rate for process in self.jumps]
+        self.has_varying_rates = any(term.varying_rate for term in terms)
         self._blocks = [self.diffusion.size] + [process.small_size for process in self.jumps]
         self.brownian_size = sum(self._blocks)
         self.has_brownian = not self.diffusion.is_zero or self.brownian_size > self.diffusion.size
@@ -112,10 +122,27 @@ class Dynamics:
         size = self.diffusion.size
         return tf.concat([self.diffusion.mix(brownian[:, :size]), brownian[:, size:]], axis=1)
 
-    def draw(
-        self, h: tf.Tensor, noise: Noise, tables: Tables, rates: Sequence[float] | None = None
-    ) -> Draw:
-        """A plain draw, with the true jump rates unless others are given."""
+    def tilted(self, draw: Draw, tilt: tf.Tensor, h: tf.Tensor) -> Draw:
+        """The draw if W had the drift `tilt [n, m]`."""
+        shift = tf.pad(tilt * tf.sqrt(h)[:, None], [[0, 0], [0, sum(self._blocks[1:])]])
+        return draw._replace(brownian=draw.brownian + self.mix(shift))
+
+    def drawing_rates(self, t: tf.Tensor, x: tf.Tensor) -> Rates:
+        """The rates at which the jumps of an interval from (t, x) are drawn."""
+        rates = []
+        for process, typical, highest in zip(self.jumps, self.rates, self._highest, strict=True):
+            rate = process.rate_at(t + self.grid.margin, x)
+            if process.term.varying_rate:
+                rate = tf.stop_gradient(tf.clip_by_value(rate, _DRAWN_RATES[0] * typical, highest))
+            rates.append(rate)
+        return rates
+
+    def raised_for_training(self, rates: Rates) -> Rates:
+        least = self.least_training_rate
+        return [tf.maximum(r, least) if tf.is_tensor(r) else max(r, least) for r in rates]
+
+    def draw(self, h: tf.Tensor, noise: Noise, tables: Tables, rates: Rates | None = None) -> Draw:
+        """A plain draw, with the typical jump rates unless others are given."""
         brownian, signs = self.split_normals(noise)
         windows = tuple(
             Window(
@@ -128,41 +155,70 @@ class Dynamics:
         )
         return Draw(self.mix(brownian), signs, windows, noise.uniform[:, 0] < 0.5)
 
-    def has_extra_jump(self, h: tf.Tensor, noise: Noise) -> tf.Tensor:
+    def has_extra_jump(self, h: tf.Tensor, noise: Noise, rates: Rates) -> tf.Tensor:
         """Whether a draw jumps at the training rates, but would not at the true ones."""
         extra = tf.zeros_like(h, tf.bool)
-        for i, (true, raised) in enumerate(zip(self.rates, self.training_rates, strict=True)):
+        for i, (true, raised) in enumerate(
+            zip(rates, self.raised_for_training(rates), strict=True)
+        ):
             level = noise.uniform[:, 2 + 2 * i]
             extra |= (tf.exp(-raised * h) <= level) & (level < tf.exp(-true * h))
         return extra
 
-    def advance(
-        self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, draw: Draw, tables: Tables
-    ) -> tf.Tensor:
-        """X at t + h, from X = x at t."""
+    def advance(self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, draw: Draw, tables: Tables) -> Move:
+        """From X = x at t to t + h."""
         mixed, smalls = self._unpack(draw.brownian)
         parts = list(zip(self.jumps, tables, draw.windows, smalls, strict=True))
         first = draw.jumps_first[:, None]
+        if self.grid.margin:
+            t, h = t + self.grid.margin, tf.maximum(h - 2 * self.grid.margin, 0)
 
-        def jump(time: tf.Tensor, state: tf.Tensor, order: int) -> tf.Tensor:
-            for process, table, window, small in parts[::order]:
-                increment = small * tf.sqrt(h)[:, None] if process.small_size else None
-                state = process.compensate(time, state, h) if order == 1 else state
-                state = process.apply(time, state, h, table, window, increment)
-                state = state if order == 1 else process.compensate(time, state, h)
-            return state
+        def jump(state: tf.Tensor, early: bool, leaps: bool, flows: bool) -> tf.Tensor:
+            moved, time = state, t if early else t + h
+            for process, table, window, small in parts if early else parts[::-1]:
+                increment = small * tf.sqrt(h)[:, None] if process.small_size and flows else None
+                moved = process.compensate(time, moved, h) if flows and early else moved
+                moved = process.apply(
+                    time, moved, h if flows else None, table, window if leaps else None, increment
+                )
+                moved = process.compensate(time, moved, h) if flows and not early else moved
+            return tf.where(first == early, moved, state) if parts else state
 
-        if parts:
-            x = tf.where(first, jump(t, x, 1), x)
-        x = self.diffusion.step(self._drift, t, x, h, mixed, draw.signs)
-        return tf.where(first, x, jump(t + h, x, -1)) if parts else x
+        def diffuse(state: tf.Tensor, leaps: bool) -> tf.Tensor:
+            state = jump(state, True, leaps, True)
+            state = self.diffusion.step(self._drift, t, state, h, mixed, draw.signs)
+            return jump(state, False, leaps, True)
+
+        if not (self.rules.boundary or self.has_varying_rates):  # nobody reads the stretch
+            x = diffuse(x, leaps=True)
+            return Move(x, x, x)
+        begin = jump(x, True, True, False)
+        end = diffuse(begin, leaps=False)
+        return Move(begin, end, jump(end, False, True, False))
+
+    def likelihood(
+        self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, draw: Draw, move: Move, rates: Rates
+    ) -> Any:
+        """Of a step under the true rates, which change along it, over that under `rates`."""
+        ratio, early, late = 1.0, t + self.grid.margin, t + h - self.grid.margin
+        for process, window, drawn in zip(self.jumps, draw.windows, rates, strict=True):
+            if process.term.varying_rate:
+                start, begin = (process.rate_at(early, state) for state in (x, move.begin))
+                end, last = (process.rate_at(late, state) for state in (move.end, move.x))
+                before = tf.where(draw.jumps_first, start, end)
+                between = (before + tf.where(draw.jumps_first, begin, last)) / 2
+                later = tf.cast(tf.maximum(window.count - 1, 0), x.dtype)
+                ratio *= tf.where(window.count > 0, before / drawn, 1) * tf.exp(
+                    later * tf.math.log(between / drawn + 1e-6) - h * ((begin + end) / 2 - drawn)
+                )
+        return ratio
 
     def sensitivity(self, t: tf.Tensor, x: tf.Tensor, gradient: tf.Tensor) -> tf.Tensor:
         """How u responds to each Brownian motion: z, then the same for the small jumps."""
         parts = [self.diffusion.transposed(t, x, gradient)]
         for process in self.jumps:
             if process.small_size:
-                each = process.small_scale(t, x) * gradient
+                each = (process.small_scale(t, x) * gradient)[:, : self.problem.dim]
                 parts.append(each if process.small_size > 1 else tf.reduce_sum(each, 1, True))
         return tf.concat(parts, axis=1)
 
@@ -179,10 +235,22 @@ class Dynamics:
         return drift
 
 
-def draw_starts(problem: PIDE, rng: np.random.Generator, count: int) -> np.ndarray:
-    """Where paths begin: the region if there is one, with one path in eight from `start`."""
+def draw_starts(
+    problem: PIDE, rng: np.random.Generator, count: int, beyond: float = 0.0
+) -> np.ndarray:
+    """Where paths begin: the region if there is one, with one path in eight from `start`.
+
+    Parameters are even over their box, and this share of each lies on either of its ends.
+    """
     starts = np.tile(problem.start, (count, 1))
     if region := problem.terms.region:
         draws = region.draw(rng, count * problem.dim // region.size).reshape(starts.shape)
         starts = np.where(rng.random((count, 1)) < 1 / 8, starts, draws)
+    if problem.parameters:
+        low, high = box_ends(problem.parameters)
+        shares = np.clip(rng.uniform(-beyond, 1 + beyond, (count, len(low))), 0, 1)
+        starts = np.hstack([starts, low + shares * (high - low)])
+    if boundary := problem.terms.rules.boundary:
+        is_inside = boundary.distance(tf.zeros(count, tf.float64), tf.constant(starts)).numpy() > 0
+        starts = np.where(is_inside[:, None], starts, problem.state)
     return starts

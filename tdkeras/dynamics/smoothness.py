@@ -8,42 +8,76 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.dynamics.crossing import normal_variance
 from tdkeras.dynamics.pilot import Pilot, flat_driver
-from tdkeras.dynamics.targets import input_gradient
-from tdkeras.equation.problem import PIDE
+from tdkeras.dynamics.process import Dynamics
+from tdkeras.network.rules import EventRule
 from tdkeras.support.callables import UserFunction
+from tdkeras.support.derivatives import input_gradient
 
 _PROBE_ROWS = 1024
+_PROBED_EVENTS = 32
 
 
 class Smoothness(NamedTuple):
     terminal: bool
     dynamics: bool  # the drift, the diffusion, the jumps' effects, the driver and the obstacle
     obstacle_in_time: bool
+    dates: bool  # u just before a date or T, apart from g
+    boundary_noise: float  # ‖σᵀ∇d‖ at the boundary; zero if it vanishes on some of it
 
 
-def smoothness_of(problem: PIDE, pilot: Pilot) -> Smoothness:
-    terms = problem.terms
+def smoothness_of(dynamics: Dynamics, pilot: Pilot) -> Smoothness:
+    problem, terms = dynamics.problem, dynamics.problem.terms
     t, x = pilot.t[:_PROBE_ROWS], pilot.x[:_PROBE_ROWS]
     typical_u = float(np.mean(terms.terminal(tf.constant(pilot.final_x))))
     functions: list[Any] = [
         terms.drift,
         lambda s, y: flat_driver(problem, s, y, typical_u),
         terms.obstacle,
+        *(term.varying_rate for term in terms.jumps),
     ]
     if terms.volatility and np.prod(terms.volatility.row_shape) <= 4096:
         functions.append(terms.volatility)
     for term in terms.jumps:
         if term.effect:
-            sizes = term.measure.law.draw(np.random.default_rng(0), 4)
+            sizes = term.law.draw(np.random.default_rng(0), 4)
             functions += [_with_size(term.effect, z) for z in sizes]
     final_t, obstacle = np.zeros(len(pilot.final_x)), terms.obstacle
+    noise = _boundary_noise(dynamics, pilot)
+    if boundary := terms.rules.boundary:
+        functions.append(boundary.value)
+    at_dates: list[Any] = []
+    for event in terms.rules.events[:_PROBED_EVENTS]:
+        at_dates += _of_state_and_value(event)
+    u = typical_u * np.random.default_rng(0).uniform(0.0, 2.0, len(x)) + 1e-3
     return Smoothness(
         terminal=is_differentiable(lambda _, y: terms.terminal(y), final_t, pilot.final_x),
-        dynamics=all(is_differentiable(function, t, x) for function in functions if function),
+        dynamics=bool(noise or not boundary)
+        and all(is_differentiable(function, t, x) for function in functions if function),
         obstacle_in_time=obstacle is not None
         and is_differentiable(lambda _, y: obstacle(y[:, 0], y[:, 1:]), t, np.column_stack([t, x])),
+        dates=not boundary
+        and all(is_differentiable(function, t, np.column_stack([u, x])) for function in at_dates),
+        boundary_noise=noise,
     )
+
+
+def _of_state_and_value(event: EventRule) -> list[Any]:
+    """The event's parts on its last date, as functions of [u, x]."""
+    date, value, move = event.dates[-1], event.value, event.move
+    parts = [lambda t, y: value(0 * t + date, y[:, 1:], y[:, 0])] if value else []
+    return parts + ([lambda t, y: move(0 * t + date, y[:, 1:]) - y[:, 1:]] if move else [])
+
+
+def _boundary_noise(dynamics: Dynamics, pilot: Pilot) -> float:
+    if not dynamics.rules.boundary:
+        return 0.0
+    distance = dynamics.rules.boundary.distance(tf.constant(pilot.t), tf.constant(pilot.x))
+    rows = np.argsort(distance)[: len(pilot.t) // 16]
+    variance = normal_variance(dynamics, tf.constant(pilot.t[rows]), tf.constant(pilot.x[rows]))
+    least, usual = np.sqrt(np.quantile(variance, [0.05, 0.5]))
+    return float(usual) if least > 0.05 * usual else 0.0
 
 
 def _with_size(effect: UserFunction, z: np.ndarray) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:

@@ -1,41 +1,118 @@
-"""How fast a problem changes, and so how many time intervals it needs."""
+"""How fast a problem changes, and when: from that follows its time grid."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.dynamics.breaks import Breaks, find_breaks
+from tdkeras.dynamics.grid import Grid
 from tdkeras.equation.problem import PIDE
-from tdkeras.support.callables import states_near
 
 _MOST_INTERVALS = 200
 _INTERVALS_PER_TIME_CONSTANT = 12
+# Only the ends of a run of jumps are tested against a boundary, so runs must be rare.
+_INTERVALS_PER_WATCHED_JUMP = 6
+_SAME_DATE = 3e-6
+_CHUNK_NUMBERS = 2**21
 
 
-def choose_intervals(problem: PIDE, fewest: int = 24) -> int:
-    """Enough intervals to resolve the fastest rate in the drift, the volatility and the driver."""
-    terms = problem.terms
-    x = tf.constant(states_near(problem.start))
-    t = tf.constant(np.linspace(0.0, problem.horizon, len(x)))
-    rates = [spectral_radius(lambda y: terms.drift(t, y), x)]
-    if (volatility := terms.volatility) and len(volatility.row_shape) == 1:
-        rates.append(spectral_radius(lambda y: volatility(t, y), x) ** 2)
-    u, z = terms.terminal(x), tf.zeros([len(x), terms.noise_size], tf.float64)
-    rates.append(spectral_radius(lambda v: terms.driver(t, x, v[:, 0], z)[:, None], u[:, None]))
-    wanted = _INTERVALS_PER_TIME_CONSTANT * problem.horizon * max(rates)
-    return int(np.clip(round(wanted), fewest, _MOST_INTERVALS))
+class Pace(NamedTuple):
+    """The dates and the abrupt changes of a problem, and how fast it moves between them."""
+
+    knots: np.ndarray
+    is_date: np.ndarray  # for each span: whether it ends in an event or at T
+    rate: float  # the fastest rate that is typical of the whole horizon
+    span_rates: np.ndarray
+    breaks: Breaks
+
+    def intervals(self, fewest: int = 24, rate: float = 0.0) -> int:
+        wanted = _INTERVALS_PER_TIME_CONSTANT * self.knots[-1] * max(self.rate, rate)
+        return int(np.clip(round(wanted), fewest, _MOST_INTERVALS))
+
+    def grid(self, intervals: int) -> Grid:
+        """About this many intervals, and more where dates or a fast spell need them."""
+        if len(self.knots) == 2:
+            return Grid.plain(self.knots[-1], intervals)
+        lengths = np.diff(self.knots)
+        after_dates = np.where(self.is_date, np.clip(36 // self.is_date.sum(), 1, 4), 1)
+        fast = np.minimum(_INTERVALS_PER_TIME_CONSTANT * lengths * self.span_rates, 24)
+        counts = np.maximum(np.maximum(intervals * lengths / self.knots[-1], fast), after_dates)
+        return Grid(self.knots, np.ceil(counts - 1e-6).astype(int), self.is_date)
 
 
-def spectral_radius(function: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor) -> float:
-    """Of the Jacobian, by power iteration on differences; the median over the rows of x."""
+def pace_of(problem: PIDE) -> Pace:
+    horizon, x = problem.horizon, problem.states_near()
+    dates = np.union1d(problem.terms.rules.dates, horizon)
+    breaks = find_breaks(lambda t: _coefficients(problem, t), horizon)
+    others = [t for t in breaks.times if np.abs(dates - t).min() > _SAME_DATE * horizon]
+    ends = np.union1d(dates, others)
+    knots = np.append(0.0, ends)
+    rate = np.median(_rates(problem, np.linspace(0.0, horizon, len(x)), x), axis=1).max()
+    if problem.terms.rules.boundary:
+        jumps = sum(term.clock_rate for term in problem.terms.jumps)
+        rate = max(rate, jumps * _INTERVALS_PER_WATCHED_JUMP / _INTERVALS_PER_TIME_CONSTANT)
+    span_rates = np.zeros(len(ends))
+    if len(breaks.times):
+        middles = (knots[:-1] + ends) / 2
+        span_rates = _rates(problem, middles, np.tile(x[:1], (len(ends), 1))).max(axis=0)
+    return Pace(knots, np.isin(ends, dates), float(rate), span_rates, breaks)
+
+
+def spectral_radii(function: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor) -> np.ndarray:
+    """Of the Jacobian at each row of x, by power iteration on differences."""
     scale = np.where(np.abs(x).max(axis=0) > 0, np.abs(x).max(axis=0), 1.0)
     vector = np.random.default_rng(0).uniform(0.5, 1.0, x.shape)
-    growth = []
+    growth, here = [], function(x)
     for _ in range(4):
-        change = (function(x + 1e-3 * scale * vector) - function(x)).numpy() / (1e-3 * scale)
+        change = (function(x + 1e-3 * scale * vector) - here).numpy() / (1e-3 * scale)
         size = np.abs(np.nan_to_num(change, posinf=0, neginf=0)).max(axis=1, keepdims=True)
         vector = np.nan_to_num(change) / np.maximum(size, 1e-30)
-        growth.append(size)
-    return float(np.median(np.sqrt(growth[-1] * growth[-2])))
+        growth.append(size[:, 0])
+    return np.sqrt(growth[-1] * growth[-2])
+
+
+def _rates(problem: PIDE, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Those of the drift, the driver and the volatility, for each row."""
+    terms, t, x = problem.terms, tf.constant(times), tf.constant(states)
+    u, z = terms.terminal(x), tf.zeros([len(x), terms.noise_size], tf.float64)
+    rates = [
+        spectral_radii(lambda y: terms.drift(t, y), x),
+        spectral_radii(lambda v: terms.driver(t, x, v[:, 0], z)[:, None], u[:, None]),
+    ]
+    if (volatility := terms.volatility) and len(volatility.row_shape) == 1:
+        rates.append(spectral_radii(lambda y: volatility(t, y), x) ** 2)
+    return np.array(rates)
+
+
+def _coefficients(problem: PIDE, times: np.ndarray) -> np.ndarray:
+    """A few numbers for each time from every function that reads t, at three states."""
+    terms, rng = problem.terms, np.random.default_rng(0)
+    states = problem.states_near()[:3]
+    # A change may act on one side of the start alone.
+    states[1:, : problem.dim] += np.outer([1, -2], states[1, : problem.dim] - problem.start)
+    size = float(np.nanmax(np.abs([1e-3, *terms.terminal(tf.constant(states))])))
+    u, z = size * rng.uniform(0.5, 1, 3), size * rng.uniform(0.1, 0.3, (3, terms.noise_size))
+    edge = terms.rules.boundary or ()
+    plain = [terms.drift, terms.volatility, terms.obstacle, *edge[:2]]
+    calls = [(function, ()) for function in plain + [term.varying_rate for term in terms.jumps]]
+    calls += [(terms.driver, (u, z))]
+    calls += [(term.effect, (term.law.draw(rng, 3),)) for term in terms.jumps if term.effect]
+    columns = [np.zeros((len(times), 1))]
+    for function, extras in calls:
+        if function and function.reads(0):
+            numbers = max(int(np.prod(function.row_shape)), states.shape[1])
+            chunks = np.array_split(times, 1 + 3 * len(times) * numbers // _CHUNK_NUMBERS)
+            columns.append(np.vstack([_sampled(function, t, states, *extras) for t in chunks]))
+    return np.hstack(columns)
+
+
+def _sampled(function: Callable[..., tf.Tensor], t: np.ndarray, *rest: np.ndarray) -> np.ndarray:
+    tiled = (tf.constant(np.concatenate([part] * len(t))) for part in rest)
+    values = function(tf.constant(np.repeat(t, 3)), *tiled).numpy().reshape(len(t), 3, -1)
+    if values.shape[2] > 4:  # each entry counts in proportion to its size, in two mixtures
+        values = values @ np.random.default_rng(0).uniform(0, 1, (values.shape[2], 2))
+    return values.reshape(len(t), -1)

@@ -11,21 +11,26 @@ is taken over a few weighted branches, not over one sampled step. Each device be
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from scipy import special
 
+from tdkeras.dynamics.crossing import crossing
+from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.jump_tables import Window, poisson_counts
-from tdkeras.dynamics.process import Draw, Dynamics, Noise, Tables
-from tdkeras.dynamics.training_paths import Interval
-from tdkeras.network.rules import Field, Rules
+from tdkeras.dynamics.process import Draw, Dynamics, Noise, Rates, Tables
+from tdkeras.network.rules import Field
+from tdkeras.support.derivatives import input_gradient, value_and_slope
 
 JUMP_BRANCHES = 4
 NONLOCAL_BRANCHES = 2
 _RADII = 2**14
 _BEND = 0.8
+_LEAST_SHARE = 0.1  # of the jump branches, that each measure gets however rare it is
+_LARGEST_TILT = 3.0  # in standard deviations of an interval's ΔW
 
 # Uniform columns of the noise; two more follow for each measure.
 _COIN, _RADIUS, _SIZE, _ARRIVAL, _NONLOCAL, _SHARED_COLUMNS = range(6)
@@ -50,29 +55,55 @@ def target_noise(dynamics: Dynamics, seed: tf.Tensor, rows: int) -> Noise:
     return dynamics.noise(seed, rows, _SHARED_COLUMNS + 2 * len(dynamics.jumps))
 
 
-def input_gradient(tape: tf.GradientTape, y: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-    """∇y, dense and zero where y does not depend on x."""
-    gradient = tape.gradient(y, x)
-    return tf.zeros_like(x) if gradient is None else tf.convert_to_tensor(gradient)
+def local_solution(dynamics: Dynamics, field: Field, t: tf.Tensor, x: tf.Tensor) -> Local:
+    """Just after t."""
+    inside = t + dynamics.grid.margin
+
+    def evaluate(y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        continuation = field(t, y)
+        return continuation, dynamics.rules.between_dates(inside, y, continuation)
+
+    return _local(dynamics, evaluate, inside, x)
 
 
-def local_solution(
+def arrival_solution(dynamics: Dynamics, field: Field, t: tf.Tensor, x: tf.Tensor) -> Local:
+    """Just before t, which may be a date or the horizon."""
+    rules, margin = dynamics.rules, dynamics.grid.margin
+
+    def evaluate(y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        states = rules.states(t, y)
+        continuation = rules.ending_in_terminal(t, states[-1], field(t, states[-1]))
+        return continuation, rules.settle(t, states, continuation, margin)
+
+    return _local(dynamics, evaluate, t - margin, x)
+
+
+def _local(
     dynamics: Dynamics,
-    field: Field,
+    evaluate: Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]],
     t: tf.Tensor,
     x: tf.Tensor,
-    at_horizon: tf.Tensor | None = None,
 ) -> Local:
-    terms = dynamics.problem.terms
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(x)
-        continuation = field(t, x)
-        if at_horizon is not None:
-            continuation = tf.where(at_horizon, terms.terminal(x), continuation)
-        u = Rules(terms.obstacle).between_dates(t, x, continuation)
+        continuation, u = evaluate(x)
     gradient = input_gradient(tape, u, x)
     z = dynamics.diffusion.transposed(t, x, gradient)
-    return Local(continuation, u, gradient, z, terms.driver(t, x, u, z))
+    return Local(continuation, u, gradient, z, dynamics.problem.terms.driver(t, x, u, z))
+
+
+def steering(
+    dynamics: Dynamics, interval: Interval, x: tf.Tensor, u: tf.Tensor, z: tf.Tensor
+) -> tf.Tensor:
+    """θ = f_z. Giving W this drift, and taking θ·z from f, leaves the equation as it is.
+
+    Paths then go where the solution comes from. That holds for any θ, so a wild one can be cut.
+    """
+    t = interval.t + dynamics.grid.margin
+    _, tilt = value_and_slope(lambda w: dynamics.problem.terms.driver(t, x, u, w), z)
+    tilt = tf.where(tf.math.is_finite(tilt), tilt, tf.zeros_like(tilt))
+    size = tf.norm(tilt, axis=1) * tf.sqrt(interval.h) / _LARGEST_TILT
+    return tf.stop_gradient(tilt / tf.maximum(size, 1)[:, None])
 
 
 def td_target(
@@ -83,28 +114,56 @@ def td_target(
     noise: Noise,
     tables: Tables,
     stop_between_dates: bool = False,
+    steers: bool = False,
 ) -> tuple[Local, tf.Tensor]:
     """The solution at (t, x), and an unbiased estimate of its one-step target."""
-    t, h, _ = interval
+    (t, h, _), rules, margin = interval, dynamics.rules, dynamics.grid.margin
     here = local_solution(dynamics, field, t, x)
-    sensitivity = tf.stop_gradient(dynamics.sensitivity(t, x, here.gradient))
-    weights, draw = _branches(dynamics, h, sensitivity, noise, tables)
+    inside, rates = t + margin, dynamics.drawing_rates(t, x)
+    sensitivity = tf.stop_gradient(dynamics.sensitivity(inside, x, here.gradient))
+    weights, draw = _branches(dynamics, h, rates, sensitivity, noise, tables)
     count = weights.shape[0]
-    ts, hs, last, xs = (_repeat(part, count) for part in (*interval, x))
-    there = local_solution(
-        dynamics, field, ts + hs, dynamics.advance(ts, xs, hs, draw, tables), last
+    ts, hs, last, ends, xs = (
+        _repeat(a, count) for a in (*interval, dynamics.grid.end(interval), x)
     )
-    ahead = there.u + 0.5 * hs * there.f
-    if stop_between_dates:
-        # The shortfall under the obstacle is half an interval's gain from stopping. Adding it is
-        # the trapezoid rule for the early-exercise premium, in place of exercise on dates only.
-        ahead += tf.where(last, tf.zeros_like(ahead), there.u - there.continuation)
-    ahead = tf.reshape(ahead, [count, -1])
+    rates = [_repeat(rate, count) for rate in rates]
+    tilt = steering(dynamics, interval, x, here.u, here.z) if steers else None
+    if steers:
+        draw = dynamics.tilted(draw, _repeat(tilt, count), hs)
+
+    def source(local: Local, copies: int) -> tf.Tensor:
+        return local.f - tf.reduce_sum(_repeat(tilt, copies) * local.z, 1) if steers else local.f
+
+    def worth(state: tf.Tensor) -> tf.Tensor:
+        there = arrival_solution(dynamics, field, ends, state)
+        gain = 0.5 * hs * source(there, count)
+        if stop_between_dates:
+            # The shortfall under the obstacle is half an interval's gain from stopping. Adding it
+            # is the trapezoid rule for the early-exercise premium, in place of exercise on dates.
+            gain += tf.where(last, tf.zeros_like(gain), there.u - there.continuation)
+        if rules.absorbs:
+            gain = tf.where(rules.is_absorbed(ends - margin, state), tf.zeros_like(gain), gain)
+        return there.u + gain
+
+    move = dynamics.advance(ts, xs, hs, draw, tables)
+    ahead = worth(move.x)
+    if boundary := rules.boundary:
+        chance, *where, by_jump = crossing(dynamics, ts, hs, move)
+        if boundary.move:
+            outside = worth(boundary.move(ends, move.x))
+        elif boundary.value:
+            outside = tf.where(by_jump, boundary.value(*where), rules.on_boundary(*where))
+        ahead += chance * (outside - ahead)
     # Summing differences from u keeps the rounding of the weights out of the result.
-    target = here.u + tf.reduce_sum(weights * (ahead - here.u), axis=0) + 0.5 * h * here.f
-    for process, table, window in zip(dynamics.jumps, tables, draw.windows, strict=True):
+    change = (ahead - _repeat(here.u, count)) * dynamics.likelihood(ts, xs, hs, draw, move, rates)
+    target = here.u + tf.reduce_sum(weights * tf.reshape(change, [count, -1]), axis=0)
+    target += 0.5 * h * source(here, 1)
+    for process, table, window, rate in zip(
+        dynamics.jumps, tables, draw.windows, rates, strict=True
+    ):
         # Remove the part of the jumps' noise that is linear in the displacement.
-        moves = tf.reshape(process.martingale(ts, xs, hs, table, window), [count, -1, x.shape[1]])
+        moves = process.martingale(ts + margin, xs, hs, table, window, rate)
+        moves = tf.reshape(moves, [count, -1, x.shape[1]])
         target -= tf.reduce_sum(here.gradient * tf.reduce_sum(weights[..., None] * moves, 0), 1)
     return here, target
 
@@ -119,21 +178,27 @@ def nonlocal_target(
     tables: Tables,
 ) -> tf.Tensor:
     """An unbiased estimate of ∫ [u(t, x + G) − u(t, x)] ν(dz)."""
-    count = NONLOCAL_BRANCHES
-    ts, xs, gradients, us = (_repeat(part, count) for part in (t, x, here.gradient, here.u))
+    count, inside = NONLOCAL_BRANCHES, t + dynamics.grid.margin
+    ts, xs, gradients, us = (_repeat(part, count) for part in (inside, x, here.gradient, here.u))
     level, emphasis = _size_levels(noise.uniform[:, _NONLOCAL], count)
     total = tf.zeros_like(t)
     for process, table in zip(dynamics.jumps, tables, strict=True):
         move = process.single(ts, xs, table, process.row_at(table, level))
-        landed = local_solution(dynamics, field, ts, xs + move).u
+        state = dynamics.rules.moved_inside(ts, xs + move)
+        landed = dynamics.rules.between_dates(ts, state, field(ts, state))
         curved = emphasis * (landed - us - tf.reduce_sum(gradients * move, 1))
-        total += process.rate * tf.reduce_mean(tf.reshape(curved, [count, -1]), 0)
-        total += tf.reduce_sum(here.gradient * process.compensator(t, x), 1)
+        total += process.rate_at(inside, x) * tf.reduce_mean(tf.reshape(curved, [count, -1]), 0)
+        total += tf.reduce_sum(here.gradient * process.compensator(inside, x), 1)
     return total
 
 
 def _branches(
-    dynamics: Dynamics, h: tf.Tensor, sensitivity: tf.Tensor, noise: Noise, tables: Tables
+    dynamics: Dynamics,
+    h: tf.Tensor,
+    rates: Rates,
+    sensitivity: tf.Tensor,
+    noise: Noise,
+    tables: Tables,
 ) -> Branches:
     """Branches without a jump, then branches with at least one, each by its probability."""
     brownian, signs = dynamics.split_normals(noise)
@@ -145,14 +210,15 @@ def _branches(
         )
     windows: tuple[Window, ...] = ()
     if dynamics.jumps:
-        jump_chance = -tf.math.expm1(-sum(dynamics.rates) * h)
+        jump_chance = -tf.math.expm1(-sum(rates) * h)
         level, emphasis = _size_levels(noise.uniform[:, _SIZE], JUMP_BRANCHES)
+        drawn, rarity = _at_least_one_jump(dynamics, h, rates, jump_chance, level, noise, tables)
         none = tf.zeros([len(motions) * h.shape[0]], tf.int32)
         windows = tuple(
             Window(tf.concat([none, window.first], 0), tf.concat([none, window.count], 0))
-            for window in _at_least_one_jump(dynamics, h, jump_chance, level, noise, tables)
+            for window in drawn
         )
-        with_jump = jump_chance * tf.reshape(emphasis, [JUMP_BRANCHES, -1]) / JUMP_BRANCHES
+        with_jump = jump_chance * tf.reshape(emphasis * rarity, [JUMP_BRANCHES, -1]) / JUMP_BRANCHES
         weights = tf.concat([(1 - jump_chance) * weights - jump_chance * control, with_jump], 0)
         motions += [mixed, -mixed] * (JUMP_BRANCHES // 2)
     count = len(motions)
@@ -212,13 +278,18 @@ def paired_radii() -> np.ndarray:
 def _at_least_one_jump(
     dynamics: Dynamics,
     h: tf.Tensor,
+    rates: Rates,
     jump_chance: tf.Tensor,
     level: tf.Tensor,
     noise: Noise,
     tables: Tables,
-) -> list[Window]:
-    """Draws the first jump's time, measure and size by strata, then the rest of the interval."""
-    count, total_rate = JUMP_BRANCHES, sum(dynamics.rates)
+) -> tuple[list[Window], tf.Tensor]:
+    """Draws the first jump's time, measure and size by strata, then the rest of the interval.
+
+    Rare measures come first more often than they should; the second result weighs that out.
+    """
+    count, rates = JUMP_BRANCHES, [_repeat(rate, JUMP_BRANCHES) for rate in rates]
+    total_rate = sum(rates)
 
     def shuffled(column: int) -> tf.Tensor:
         # Evenly spread like strata, but each branch is uniform alone, so independent of its size.
@@ -226,22 +297,26 @@ def _at_least_one_jump(
 
     arrival = -tf.math.log1p(-shuffled(_ARRIVAL) * _repeat(jump_chance, count)) / total_rate
     rest = tf.maximum(_repeat(h, count) - arrival, 0)
-    edges = np.cumsum([0.0, *dynamics.rates]) / total_rate
+    shares = np.maximum(np.divide(dynamics.rates, sum(dynamics.rates)), _LEAST_SHARE)
+    edges = np.cumsum([0.0, *shares]) / shares.sum()
     edges[-1] += 1e-7  # a level that rounds up to one still belongs to the last measure
-    windows = []
+    windows, rarity = [], tf.zeros_like(level)
     for i, (process, table) in enumerate(zip(dynamics.jumps, tables, strict=True)):
         within = (level - edges[i]) / (edges[i + 1] - edges[i])
         is_first = (level >= edges[i]) & (level < edges[i + 1])
         column = _SHARED_COLUMNS + 2 * i
         first = process.row_at(table, tf.where(is_first, within, shuffled(column)))
-        later = poisson_counts(process.rate * rest, shuffled(column + 1), process.most)
+        later = poisson_counts(rates[i] * rest, shuffled(column + 1), process.most)
         windows.append(Window(first, later + tf.cast(is_first, tf.int32)))
-    return windows
+        rarity += tf.cast(is_first, h.dtype) * (rates[i] / total_rate / (edges[i + 1] - edges[i]))
+    return windows, rarity
 
 
 def _strata(uniform: tf.Tensor, count: int) -> tf.Tensor:
     return tf.concat([(uniform + i) / count for i in range(count)], axis=0)
 
 
-def _repeat(rows: tf.Tensor, count: int) -> tf.Tensor:
+def _repeat(rows: Any, count: int) -> Any:
+    if not tf.is_tensor(rows):  # one number for all rows
+        return rows
     return tf.tile(rows, [count] + [1] * (rows.shape.rank - 1))

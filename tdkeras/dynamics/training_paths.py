@@ -2,68 +2,84 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import tensorflow as tf
 
-from tdkeras.dynamics.process import Dynamics, Noise, Tables, elapsed_share
+from tdkeras.dynamics.crossing import sampled_arrival
+from tdkeras.dynamics.grid import Interval
+from tdkeras.dynamics.process import Dynamics, Noise, Tables
 
 # The share of paths that keep their first move but go back to t = 0. They teach u(0, ·) around
 # the start, where users bump the spot.
 _REWIND_SHARE = 0.3
 
+Steer = Callable[[Interval, tf.Tensor], tf.Tensor] | None  # the drift of W, given x
+
 
 class Walkers(NamedTuple):
-    progress: tf.Tensor  # from 0 at t = 0 to 1 at the horizon
+    progress: tf.Tensor  # along the grid
     x: tf.Tensor
-
-
-class Interval(NamedTuple):
-    t: tf.Tensor
-    h: tf.Tensor
-    is_last: tf.Tensor
 
 
 class WalkNoise(NamedTuple):
     path: Noise
-    choices: tf.Tensor  # uniform: the grid offset, the rewind and the next start
+    choices: tf.Tensor  # uniform: the grid offset, the rewind, the next start, the crossing
 
 
 def walk_noise(dynamics: Dynamics, seed: tf.Tensor, rows: int) -> WalkNoise:
     first, second = tf.unstack(tf.random.split(seed, 2))
-    choices = tf.random.stateless_uniform([rows, 3], second, dtype=dynamics.dtype)
+    columns = 4 if dynamics.rules.boundary else 3
+    choices = tf.random.stateless_uniform([rows, columns], second, dtype=dynamics.dtype)
     return WalkNoise(dynamics.noise(first, rows), choices)
 
 
-def next_interval(
-    dynamics: Dynamics, walkers: Walkers, offset: tf.Tensor
-) -> tuple[Interval, tf.Tensor]:
-    """Each path's coming interval, and its progress afterwards.
-
-    A first interval of random length shifts each path's grid, so u is trained at every t.
-    """
-    stride = tf.where(walkers.progress == 0, 0.5 + offset, 1) / dynamics.intervals
-    progress = walkers.progress + stride
-    horizon = dynamics.problem.horizon
-    t = horizon * elapsed_share(walkers.progress)
-    return Interval(t, horizon * elapsed_share(progress) - t, progress >= 1), progress
+class Stride(NamedTuple):
+    interval: Interval
+    after: Walkers
+    is_true: tf.Tensor  # whether X itself would have moved so
 
 
-def move(dynamics: Dynamics, walkers: Walkers, noise: WalkNoise, tables: Tables) -> Walkers:
-    interval, progress = next_interval(dynamics, walkers, noise.choices[:, 0])
-    draw = dynamics.draw(interval.h, noise.path, tables, dynamics.training_rates)
-    return Walkers(progress, dynamics.advance(interval.t, walkers.x, interval.h, draw, tables))
+def move(
+    dynamics: Dynamics, walkers: Walkers, noise: WalkNoise, tables: Tables, steer: Steer = None
+) -> Stride:
+    """One interval, and the events at its end."""
+    interval, progress = dynamics.grid.next_interval(walkers.progress, noise.choices[:, 0])
+    (t, h, _), rules = interval, dynamics.rules
+    rates = dynamics.drawing_rates(t, walkers.x)
+    draw = dynamics.draw(h, noise.path, tables, dynamics.raised_for_training(rates))
+    if steer:
+        draw = dynamics.tilted(draw, steer(interval, walkers.x), h)
+    step = dynamics.advance(t, walkers.x, h, draw, tables)
+    x, is_absorbed = sampled_arrival(dynamics, t, h, step, noise.choices[:, -1])
+    end = dynamics.grid.end(interval)
+    x = rules.states(end, x)[-1]
+    if rules.absorbs:
+        # Such a path stays where it was, so that late times are trained as much as early ones.
+        is_absorbed |= rules.is_absorbed(end + dynamics.grid.margin, x)
+        x = tf.where(is_absorbed[:, None], walkers.x, x)
+    is_true = ~is_absorbed & ~dynamics.has_extra_jump(h, noise.path, rates)
+    return Stride(interval, Walkers(progress, x), is_true)
 
 
-def recycle(before: Walkers, after: Walkers, noise: WalkNoise, starts: tf.Tensor) -> Walkers:
-    """Restarts the paths that reached the horizon."""
-    finished = after.progress >= 1
-    rewound = (before.progress == 0) & (noise.choices[:, 1] < _REWIND_SHARE)
-    rows = tf.minimum(tf.cast(noise.choices[:, 2] * starts.shape[0], tf.int32), starts.shape[0] - 1)
-    return Walkers(
-        tf.where(finished | rewound, tf.zeros_like(after.progress), after.progress),
-        tf.where(finished[:, None], tf.gather(starts, rows), after.x),
+def recycle(
+    dynamics: Dynamics, stride: Stride, noise: WalkNoise, starts: Walkers
+) -> tuple[Walkers, tf.Tensor]:
+    """Restarts the paths that have ended, and says which others have simply gone on."""
+    after, count = stride.after, starts.x.shape[0]
+    finished = after.progress >= dynamics.grid.spans
+    rewound = (stride.interval.t == 0) & (noise.choices[:, 1] < _REWIND_SHARE)
+    progress = tf.where(rewound, tf.zeros_like(after.progress), after.progress)
+    if dynamics.rules.absorbs:  # the boundary may have moved past a path that stayed
+        t = dynamics.grid.time(progress) + dynamics.grid.margin
+        finished |= dynamics.rules.is_absorbed(t, after.x)
+    rows = tf.minimum(tf.cast(noise.choices[:, 2] * count, tf.int32), count - 1)
+    walkers = Walkers(
+        tf.where(finished, tf.gather(starts.progress, rows), progress),
+        tf.where(finished[:, None], tf.gather(starts.x, rows), after.x),
     )
+    return walkers, ~finished & ~rewound
 
 
 class Visits(NamedTuple):
@@ -86,7 +102,7 @@ class Trails(NamedTuple):
 def new_trails(dynamics: Dynamics, walkers: Walkers, length: int) -> Trails:
     """Trails whose past is their present point, until they have one."""
     zero = tf.zeros_like(walkers.progress)
-    interval, _ = next_interval(dynamics, walkers, zero)
+    interval, _ = dynamics.grid.next_interval(walkers.progress, zero)
     present = Visits(interval, walkers.x, zero > 0)
     past = tf.nest.map_structure(lambda a: tf.stack([a] * length, 1), present)
     return Trails(*walkers, present.follows, past)
@@ -97,19 +113,18 @@ def extend(
     trails: Trails,
     noise: WalkNoise,
     tables: Tables,
-    starts: tf.Tensor,
+    starts: Walkers,
     turn: int,
+    steer: Steer = None,
 ) -> tuple[Trails, Visits]:
     """Moves every path one interval. The first `turn` give up their points and go to the back."""
-    walkers = Walkers(trails.progress, trails.x)
-    interval, _ = next_interval(dynamics, walkers, noise.choices[:, 0])
-    present = Visits(interval, walkers.x, trails.follows)
+    stride = move(dynamics, Walkers(trails.progress, trails.x), noise, tables, steer)
+    present = Visits(stride.interval, trails.x, trails.follows)
     past = tf.nest.map_structure(
         lambda old, new: tf.concat([old[:, 1:], new[:, None]], axis=1), trails.past, present
     )
     visits = tf.nest.map_structure(lambda a: tf.reshape(a[:turn], [-1, *a.shape[2:]]), past)
-    after = recycle(walkers, move(dynamics, walkers, noise, tables), noise, starts)
+    after, went_on = recycle(dynamics, stride, noise, starts)
     # Else the errors where rare jumps land would be passed back as if those jumps were common.
-    follows = (after.progress > 0) & ~dynamics.has_extra_jump(interval.h, noise.path)
-    moved = Trails(*after, follows, past)
+    moved = Trails(*after, went_on & stride.is_true, past)
     return tf.nest.map_structure(lambda a: tf.concat([a[turn:], a[:turn]], 0), moved), visits

@@ -24,6 +24,9 @@ def fingerprint(problem: PIDE) -> Fingerprint:
     reach = np.geomspace(0.03, 3.0, _ROWS)[:, None]
     moves = reach * (random.normal(size=(_ROWS, 1)) + random.normal(size=(_ROWS, dim)))
     x = tf.constant(np.where(problem.start == 0, moves, problem.start * np.exp(moves / 2)))
+    x = tf.concat(
+        [x, tf.constant(np.resize(problem.states_near(), (_ROWS, len(problem.state)))[:, dim:])], 1
+    )
     t = tf.constant(random.uniform(0, problem.horizon, _ROWS))
     u = tf.constant(np.geomspace(1e-2, 1e4, _ROWS) * random.choice([1, 1, -1], _ROWS))
     z = tf.constant(random.normal(size=(_ROWS, terms.noise_size)))
@@ -31,10 +34,15 @@ def fingerprint(problem: PIDE) -> Fingerprint:
     jumps: list[float] = []
     for term in terms.jumps:
         measure = term.measure
-        jumps += [term.total_rate, term.small_variance, measure.rate, measure.effect == "additive"]
-        jumps += _of_law(measure.law)
+        jumps += [
+            term.total_rate,
+            term.small_variance,
+            term.clock_rate,
+            measure.effect == "additive",
+        ]
+        jumps += _of_law(term.law)
         if term.effect:
-            sizes = tf.constant(0.1 * random.normal(size=(_ROWS, measure.law.size)))
+            sizes = tf.constant(0.1 * random.normal(size=(_ROWS, term.law.size)))
             jumps += _by_row(term.effect(t, x, sizes))
     mixing = [] if terms.mixing is None else _by_row(terms.mixing[None])
     is_correlation = problem.correlation is not None

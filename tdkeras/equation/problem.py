@@ -8,29 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdkeras.levy.compensator import check_integrable
-from tdkeras.levy.compound_poisson import CompoundPoisson, LevyMeasure
+from tdkeras.equation.conditions import Boundary, Event, check_boundary, check_events
+from tdkeras.equation.jump_terms import JumpTerm, check_jumps
+from tdkeras.equation.probe import Probe, box_ends, check_box
+from tdkeras.levy.compound_poisson import LevyMeasure
 from tdkeras.levy.size_law import Law
+from tdkeras.network.rules import Function, Rules
 from tdkeras.support import checks
-from tdkeras.support.callables import Shape, UserFunction, states_near
+from tdkeras.support.callables import UserFunction, states_near
 
 MAX_DIMENSION = 10_000
-MAX_JUMPS_A_PATH = 1_000_000
-
-
-class JumpTerm(NamedTuple):
-    """One Lévy measure, fitted to a problem's dimension and horizon."""
-
-    measure: CompoundPoisson
-    total_rate: float
-    small_variance: float
-    effect: UserFunction | None
 
 
 class Terms(NamedTuple):
     """The checked parts of the equation, in the form that the solver uses.
 
     σ = `volatility`(t, x) · `mixing`. Either may be absent; a 1-D `mixing` is a diagonal.
+    All of them act on whole states, in which the parameters follow x and never move.
     """
 
     terminal: UserFunction
@@ -40,8 +34,12 @@ class Terms(NamedTuple):
     noise_size: int
     jumps: tuple[JumpTerm, ...]
     driver: UserFunction
-    obstacle: UserFunction | None
+    rules: Rules
     region: Law | None
+
+    @property
+    def obstacle(self) -> Function | None:
+        return self.rules.obstacle
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -53,7 +51,7 @@ class PIDE:
 
     Jumps are compensated: `drift` is the mean rate of change of X, jumps included. Callables get
     tensors `t [batch]`, `x [batch, d]`, `u [batch]`, `z = σᵀ∇u [batch, m]`, and must use
-    TensorFlow operations.
+    TensorFlow operations. One that names a parameter gets it by keyword, as `[batch]`.
 
     Attributes:
         start: the point ξ, `[d]`.
@@ -69,6 +67,9 @@ class PIDE:
         region: a TFP distribution over `[d]` that paths start from, so that u(0, ·) is learned
             across it. A scalar law is drawn once for each coordinate.
         obstacle: h(t, x) → `[batch]`; u ≥ h, for early exercise.
+        events: a list of `Event`s, for what happens on dates.
+        boundary: a `Boundary`, outside which u is given.
+        parameters: `{name: (low, high)}`, to solve for every value in that box at once.
         exact: u(t, x) where known, for reports and plots. Training never reads it.
     """
 
@@ -82,6 +83,9 @@ class PIDE:
     driver: Any = None
     region: Any = None
     obstacle: Any = None
+    events: Event | Sequence[Event] | None = None
+    boundary: Boundary | None = None
+    parameters: Any = None
     exact: Callable[..., Any] | None = None
     terms: Terms = dataclasses.field(init=False, repr=False)
 
@@ -95,6 +99,7 @@ class PIDE:
         start.flags.writeable = False
         object.__setattr__(self, "start", start)
         object.__setattr__(self, "horizon", checks.positive("horizon", self.horizon))
+        object.__setattr__(self, "parameters", check_box(self.parameters))
         if self.exact is not None and not callable(self.exact):
             raise TypeError(
                 f"`exact` must be a callable u(t, x), got {checks.describe(self.exact)}."
@@ -106,54 +111,58 @@ class PIDE:
         """d, the number of state coordinates."""
         return len(self.start)
 
+    @property
+    def state(self) -> np.ndarray:
+        """The start, followed by the middle of each parameter's range."""
+        return np.concatenate([self.start, box_ends(self.parameters).mean(axis=0)])
+
+    def states_near(self) -> np.ndarray:
+        """A small batch of whole states, the first of which is `state`."""
+        x = states_near(self.start)
+        low, high = box_ends(self.parameters)
+        shares = np.random.default_rng(0).uniform(0.1, 0.9, (len(x), len(low)))
+        shares[0] = 0.5
+        return np.hstack([x, low + shares * (high - low)])
+
 
 def _check_terms(problem: PIDE) -> Terms:
-    x = states_near(problem.start)
+    x = problem.states_near()
     t = np.linspace(0.0, problem.horizon, len(x), endpoint=False)
-    where = {"t": t, "x": x}
+    u = np.linspace(1.0, 0.5, len(x))
+    probe = Probe(t, x, u, np.empty(0), tuple(problem.parameters))
     if problem.terminal is None:
         raise TypeError("`terminal` must be a callable g(x) or a number, got None.")
-    terminal = _function("terminal", problem.terminal, {"x": x}, ())
-    volatility, mixing, noise_size = _check_diffusion(problem, where)
-    u = np.linspace(1.0, 0.5, len(x))
-    z = np.outer(u, np.linspace(0.1, 0.2, noise_size))
-    obstacle = None
-    if problem.obstacle is not None:
-        obstacle = _function("obstacle", problem.obstacle, where, ())
+    terminal = probe.function("terminal", problem.terminal, "x")
+    volatility, mixing, noise_size = _check_diffusion(problem, probe)
+    probe = probe._replace(z=np.outer(u, np.linspace(0.1, 0.2, noise_size)))
+    rules = Rules(
+        problem.horizon,
+        terminal,
+        None if problem.obstacle is None else probe.function("obstacle", problem.obstacle, "tx"),
+        check_boundary(problem.boundary, probe),
+        check_events(problem.events, problem.horizon, probe),
+    )
     return Terms(
         terminal=terminal,
-        drift=_function("drift", problem.drift, where, (problem.dim,)),
+        drift=probe.function("drift", problem.drift, "tx", (problem.dim,)),
         volatility=volatility,
         mixing=mixing,
         noise_size=noise_size,
-        jumps=_check_jumps(problem, where),
-        driver=_function("driver", problem.driver, {**where, "u": u, "z": z}, ()),
-        obstacle=obstacle,
+        jumps=check_jumps(problem.jumps, problem.horizon, problem.parameters, probe),
+        driver=probe.function("driver", problem.driver, "txuz"),
+        rules=rules,
         region=_check_region(problem),
     )
 
 
-def _function(name: str, value: Any, samples: dict[str, np.ndarray], shape: Shape) -> UserFunction:
-    """A callable, a constant or `None` (zero), as a checked function."""
-    if callable(value):
-        return UserFunction(name, value, samples, [shape])
-    constant = checks.real_array(name, 0.0 if value is None else value)
-    if constant.shape not in ((), shape):
-        raise ValueError(
-            f"`{name}` must be a callable, a number or of shape {list(shape)}; "
-            f"got shape {list(constant.shape)}."
-        )
-    return UserFunction(name, lambda *_: constant, samples, [shape])
-
-
 def _check_diffusion(
-    problem: PIDE, where: dict[str, np.ndarray]
+    problem: PIDE, probe: Probe
 ) -> tuple[UserFunction | None, np.ndarray | None, int]:
     dim = problem.dim
     factor = None if problem.correlation is None else _correlation_factor(problem.correlation, dim)
     volatility, mixing = None, factor
     if callable(problem.diffusion):
-        volatility = UserFunction("diffusion", problem.diffusion, where, [(dim,), (dim, None)])
+        volatility = probe.callable("diffusion", problem.diffusion, "tx", [(dim,), (dim, None)])
         shape = volatility.row_shape
     else:
         given = 0.0 if problem.diffusion is None else problem.diffusion
@@ -172,6 +181,10 @@ def _check_diffusion(
             f"`correlation` needs a diagonal `diffusion`, but it is a matrix of shape "
             f"{list(shape)}. Drop `correlation` and put it into the matrix."
         )
+    if problem.parameters and (mixing is not None or len(shape) == 1):
+        matrix = np.ones(dim) if mixing is None else mixing
+        matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+        mixing = np.pad(matrix, [(0, len(problem.parameters)), (0, 0)])
     return volatility, mixing, shape[-1]
 
 
@@ -198,37 +211,6 @@ def _correlation_factor(correlation: Any, dim: int) -> np.ndarray:
     # Singular but valid, as with a correlation of one: QR gives the triangular factor.
     upper: Any = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r")
     return upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0)
-
-
-def _check_jumps(problem: PIDE, where: dict[str, np.ndarray]) -> tuple[JumpTerm, ...]:
-    given = [] if problem.jumps is None else problem.jumps
-    terms = []
-    for entry in given if isinstance(given, list | tuple) else [given]:
-        if not isinstance(entry, LevyMeasure):
-            raise TypeError(
-                "`jumps` must be a Lévy measure, such as CompoundPoisson(rate, sizes), or a list "
-                f"of them; got {checks.describe(entry)}."
-            )
-        measure, small_variance = entry.split(problem.horizon)
-        effect = None
-        if callable(measure.effect):
-            z = measure.law.draw(np.random.default_rng(0), len(where["t"]))
-            effect = UserFunction("effect", measure.effect, {**where, "z": z}, [(problem.dim,)])
-            check_integrable(effect, measure.law, problem.start)
-        elif measure.law.size not in (1, problem.dim):
-            raise ValueError(
-                f"`jumps` has `sizes` with {measure.law.size} components, but `start` has "
-                f"{problem.dim}. Give a scalar law or one of shape [{problem.dim}]."
-            )
-        rate = measure.rate * (problem.dim if measure.per_coordinate else 1)
-        if rate * problem.horizon > MAX_JUMPS_A_PATH:
-            raise ValueError(
-                f"`jumps` gives {rate * problem.horizon:.3g} jumps a path, over the limit of "
-                f"{MAX_JUMPS_A_PATH:,}. Lower the `rate` or raise the `cutoff`."
-            )
-        if rate > 0:
-            terms.append(JumpTerm(measure, rate, small_variance, effect))
-    return tuple(terms)
 
 
 def _check_region(problem: PIDE) -> Law | None:

@@ -10,9 +10,13 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.dynamics.process import Dynamics
+from tdkeras.dynamics.process import Dynamics, draw_starts
+from tdkeras.dynamics.training_paths import Walkers
 from tdkeras.methods.optimizers import Adam, Matrices
 from tdkeras.network.models import SolutionModel
+
+_STARTS = 2048
+_BEYOND = 0.04  # a fit is worst at the ends of a range, so parameters lie on them this often
 
 
 class Method(abc.ABC):
@@ -41,13 +45,20 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def losses(
-        self, paths: Any, noise: Any, tables: Any, starts: tf.Tensor, tape: tf.GradientTape
+        self, paths: Any, noise: Any, tables: Any, starts: Walkers, tape: tf.GradientTape
     ) -> tuple[list[tf.Tensor], Any]:
         """The named losses of one step, and the paths after it."""
 
     @abc.abstractmethod
     def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
         """The rate for the update after `step` earlier ones."""
+
+    def starts(self, rng: np.random.Generator) -> Walkers:
+        """Where paths that have ended begin again."""
+        problem = self.dynamics.problem
+        count = _STARTS if problem.terms.region or problem.parameters else 1
+        x = tf.constant(draw_starts(problem, rng, count, _BEYOND), self.dynamics.dtype)
+        return Walkers(tf.zeros_like(x[:, 0]), x)
 
     def table_lifetime(self, step: int) -> int | None:
         """For how many steps a table of jump sizes serves; `None` for a whole block."""

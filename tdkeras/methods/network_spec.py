@@ -1,144 +1,145 @@
-"""Fits the default network's scales and inputs to a problem, from the pilot simulation."""
+"""Chooses the default network's inputs and scales from what the survey found."""
 
 from __future__ import annotations
 
-import contextlib
 import json
-import math
+import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.dynamics import targets
-from tdkeras.dynamics.pilot import Pilot, flat_driver
-from tdkeras.dynamics.process import Dynamics, new_seed
-from tdkeras.dynamics.smoothness import Smoothness
-from tdkeras.dynamics.training_paths import Interval
+from tdkeras.dynamics import scales
+from tdkeras.methods import kinks
 from tdkeras.methods.recipes import Recipe
+from tdkeras.methods.survey import Survey
 from tdkeras.network import stored_functions
-from tdkeras.network.features import Features
+from tdkeras.network.clock import Clock
+from tdkeras.network.coordinates import Coordinates, moments
+from tdkeras.network.inputs import Inputs
+from tdkeras.network.models import FieldNetwork
+from tdkeras.support.derivatives import value_and_slope
 
-_PROBE_ROWS = 1024
-_RUNAWAY = 1e30
-_DEPARTURE_RANGE = (0.01, 0.1)  # as shares of the spread of u
+_SOFTENED_EVENTS = 2
+_MANY = 4
+# The layer at a boundary, in deviations of the distance's noise, and at most in its own range.
+_LAYER_DEVIATIONS, _LAYER_SHARE = 1.0, 0.6
 
 
-def network_spec(
-    dynamics: Dynamics, recipe: Recipe, pilot: Pilot, smooth: Smoothness, rng: np.random.Generator
-) -> str:
-    problem, terms = dynamics.problem, dynamics.problem.terms
-    specs = [tf.TensorSpec(shape, dynamics.dtype) for shape in ([None], [None, problem.dim])]
-    stored_terminal = stored_obstacle = None
-    if terms.obstacle:
-        try:
-            stored_obstacle = stored_functions.freeze(terms.obstacle, specs)
-        except stored_functions.NotFreezableError as error:
-            raise TypeError(
-                f"`obstacle` is saved with the model, but {error}. Write it with arithmetic, "
-                "reductions and tf.where."
-            ) from error
-    with contextlib.suppress(stored_functions.NotFreezableError):  # the network can do without it
-        stored_terminal = stored_functions.freeze(terms.terminal, specs[1:])
-    is_input = bool(stored_terminal) and recipe.use_terminal and smooth.terminal
-    is_input = is_input and _terminal_is_finite(dynamics, pilot)
-    terminal = terms.terminal if is_input else None
-    features = Features.fit(pilot.x, problem.horizon, pilot.domain.floor, terminal)
-    payoff = terms.terminal(tf.constant(pilot.final_x)).numpy().astype(np.float64)
-    value_mean, value_scale = _value_range(dynamics, pilot, payoff)
-    never_negative = payoff.min() >= 0 and _driver_at(dynamics, pilot, 0.0).min() >= 0
-    spec = {
+def build_network(found: Survey, recipe: Recipe, rng: np.random.Generator) -> FieldNetwork:
+    dynamics, pilot = found.dynamics, found.pilot
+    rules, width = dynamics.rules, pilot.x.shape[1]
+    spec = rules.to_json(width, dynamics.dtype)
+    try:
+        state = tf.TensorSpec([None, width], dynamics.dtype)
+        terminal = stored_functions.freeze(dynamics.problem.terms.terminal, [state])
+    except stored_functions.NotFreezableError as error:
+        terminal = None
+        warnings.warn(
+            f"`terminal` cannot be stored with the model, as {error}. The network must do without "
+            "it, so is less accurate, and stands in for it at the horizon.",
+            stacklevel=4,
+        )
+    mean, scale = scales.value_range(dynamics, pilot)
+    is_usable = recipe.use_terminal and scales.terminal_is_finite(dynamics, pilot)
+    inputs = _inputs(found, terminal if is_usable else None, mean)
+    is_rough = inputs["has_terminal"] and kinks.is_rough(inputs["functions"][0])
+    is_plain = inputs["has_terminal"] and not (rules.events or rules.boundary)
+    nonlocal_scale = scales.nonlocal_scale(dynamics, pilot, scale, rng)
+    departure = scales.departure(dynamics, pilot, scale, rng) if is_plain and not is_rough else None
+    spec |= {
         "domain": pilot.domain.to_json(),
-        "features": features.to_json(),
-        "terminal": stored_terminal,
-        "terminal_is_input": is_input,
-        "obstacle": stored_obstacle,
-        "value_mean": float(value_mean),
-        "value_scale": float(value_scale),
-        "nonlocal_scale": _nonlocal_scale(dynamics, pilot, value_scale, rng),
-        "departure_from_terminal": _departure(dynamics, pilot, value_scale, rng)
-        if is_input
-        else None,
-        "never_stops_for_nothing": bool(never_negative),
+        "inputs": inputs,
+        "terminal": terminal,
+        "builds_on_terminal": bool(departure or (is_plain and is_rough)),
+        "value_mean": mean,
+        "value_scale": scale,
+        "nonlocal_scale": nonlocal_scale,
+        "departure_from_terminal": departure,
+        "never_negative": scales.is_never_negative(dynamics, pilot),
+        "boundary_layer": _boundary_layer(found),
         "width": recipe.width,
         "blocks": recipe.blocks,
     }
-    return json.dumps(spec)
+    return FieldNetwork(json.dumps(spec), dtype=recipe.dtype, name="field_network")
 
 
-def _terminal_is_finite(dynamics: Dynamics, pilot: Pilot) -> bool:
-    """As an input, g is also differentiated before the horizon, and at the start itself."""
-    x = tf.constant(np.vstack([dynamics.problem.start, pilot.x]), dynamics.dtype)
-    with tf.GradientTape() as tape:
-        tape.watch(x)
-        value = dynamics.problem.terms.terminal(x)
-    return bool(
-        np.isfinite(value).all() and np.isfinite(targets.input_gradient(tape, value, x)).all()
-    )
+def _inputs(found: Survey, terminal: dict[str, Any] | None, typical_u: float) -> dict[str, Any]:
+    dynamics, pilot, pace = found.dynamics, found.pilot, found.pace
+    problem, rules = dynamics.problem, dynamics.rules
+    coordinates = Coordinates.fit(pilot.x, pilot.domain.whole_floor)
+    clock = Clock.fit(pace.knots, pace.knots[1:][pace.is_date], pace.breaks.clock)
+    fields: dict[str, Any] = {
+        "clock": clock.to_json(),
+        "coordinates": coordinates.to_json(),
+        "dim": problem.dim,
+        "has_terminal": False,
+        "functions": [],
+        "summary_mean": [],
+        "summary_deviation": [],
+    }
+    t, x = tf.constant(pilot.t[: kinks.ROWS]), tf.constant(pilot.x[: kinks.ROWS])
+    final_x = tf.constant(np.resize(pilot.final_x, x.shape))
+
+    def add(stored: dict[str, Any] | None, only_if_rough: bool = False) -> bool:
+        function = stored and kinks.find_sites(stored, t, final_x)
+        if not function or (only_if_rough and not kinks.is_rough(function)):
+            return False
+        if is_sound := _is_sound(Inputs({**fields, "functions": [function]}), t, x):
+            fields["functions"].append(function)
+        return is_sound
+
+    def frozen(function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]) -> dict[str, Any]:
+        specs = [tf.TensorSpec([None, *part.shape[1:]], part.dtype) for part in (t, x)]
+        return stored_functions.freeze(function, specs)
+
+    fields["has_terminal"] = add(terminal)
+    if not fields["has_terminal"] and problem.dim >= _MANY:
+        add(frozen(lambda _, y: _stand_in(y[:, : problem.dim], pilot.final_x[:, : problem.dim])))
+    if rules.boundary:
+        add(frozen(rules.boundary.distance))
+    if rules.obstacle and not np.allclose(rules.obstacle(t, x), problem.terms.terminal(x)):
+        add(frozen(rules.obstacle), only_if_rough=True)
+    for event in sorted(rules.events, key=lambda event: -len(event.dates))[:_SOFTENED_EVENTS]:
+        date = event.dates[len(event.dates) // 2]
+
+        def effect(s: tf.Tensor, y: tf.Tensor, event: Any = event, date: float = date) -> tf.Tensor:
+            s = 0 * s + date
+            value = event.value(s, y, 0 * s + typical_u) if event.value else 0 * s
+            return value + tf.reduce_sum(event.move(s, y) - y, axis=1) if event.move else value
+
+        add(frozen(effect), only_if_rough=True)
+    if summaries := _summaries(Inputs(fields), t, x):
+        mean, deviation = moments(np.hstack(summaries).astype(np.float64))
+        fields |= {"summary_mean": mean.tolist(), "summary_deviation": deviation.tolist()}
+    return fields
 
 
-def _driver_at(dynamics: Dynamics, pilot: Pilot, u: float) -> np.ndarray:
-    """f at the pilot's points, for a flat solution."""
-    t, x = (tf.constant(part[:_PROBE_ROWS], tf.float64) for part in (pilot.t, pilot.x))
-    return flat_driver(dynamics.problem, t, x, u).numpy()
+def _stand_in(x: tf.Tensor, sample: np.ndarray) -> tf.Tensor:
+    """Where g cannot be read: each coordinate bent at its middle, and the two extremes."""
+    bent = tf.reduce_mean(tf.nn.relu(x - np.median(sample, axis=0)), axis=1)
+    return bent + tf.reduce_max(x, axis=1) - tf.reduce_min(x, axis=1)
 
 
-def _value_range(dynamics: Dynamics, pilot: Pilot, payoff: np.ndarray) -> tuple[float, float]:
-    """Roughly the middle and the spread of u: that of the rewards, and what f adds."""
-    problem = dynamics.problem
-    if obstacle := problem.terms.obstacle:
-        final_x = tf.constant(pilot.final_x)
-        payoff = np.maximum(payoff, obstacle(problem.horizon + 0 * final_x[:, 0], final_x))
-        earlier = np.maximum(obstacle(tf.constant(pilot.t), tf.constant(pilot.x)), payoff.mean())
-        payoff = max(payoff, earlier.astype(np.float64), key=np.std)
-    h = problem.horizon / dynamics.intervals
-    levels, scatter = [float(payoff.mean())], 0.0
-    for _ in range(dynamics.intervals):
-        f = _driver_at(dynamics, pilot, levels[-1])
-        if not np.abs(f).max() < _RUNAWAY:
-            break
-        levels.append(levels[-1] + h * f.mean())
-        scatter += h * f.std() / 2
-    # A mean absolute deviation, which a heavy tail does not inflate.
-    spread = math.hypot(1.25 * np.abs(payoff - payoff.mean()).mean(), np.std(levels), scatter)
-    middle = float(np.mean(levels))
-    return middle, max(spread, 1e-3 * abs(middle)) or 1.0
+def _summaries(inputs: Inputs, t: tf.Tensor, x: tf.Tensor) -> list[tf.Tensor]:
+    weights = {name: tf.zeros(shape, x.dtype) for name, shape in inputs.shapes.items()}
+    return inputs.summaries(t, x, weights)[1]
 
 
-def _departure(
-    dynamics: Dynamics, pilot: Pilot, value_scale: float, rng: np.random.Generator
-) -> float | None:
-    """The size of u − g if g nearly solves the equation. The network then learns only that."""
-    problem = dynamics.problem
-    if problem.terms.obstacle:
+def _is_sound(inputs: Inputs, t: tf.Tensor, x: tf.Tensor) -> bool:
+    """A softened test can let in the NaN that it was there to keep out, or meet an integer."""
+    try:
+        parts = value_and_slope(lambda y: tf.concat(_summaries(inputs, t, y), axis=1), x)
+    except (tf.errors.OpError, KeyError, LookupError, TypeError, ValueError):
+        return False
+    return all(np.isfinite(part).all() for part in parts)
+
+
+def _boundary_layer(found: Survey) -> list[float] | None:
+    rules, pilot = found.dynamics.rules, found.pilot
+    if not (rules.boundary and rules.absorbs and found.smoothness.boundary_noise):
         return None
-    h = problem.horizon / dynamics.intervals
-    t = tf.minimum(pilot.t[:_PROBE_ROWS], problem.horizon - h)
-    interval, x = Interval(t, h + 0 * t, t < 0), tf.constant(pilot.x[:_PROBE_ROWS])
-    residuals, tables = [], dynamics.tables(rng)
-    for _ in range(2):  # the product of two estimates is free of their noise
-        noise = targets.target_noise(dynamics, new_seed(rng), _PROBE_ROWS)
-        here, target = targets.td_target(
-            dynamics, lambda _, y: problem.terms.terminal(y), interval, x, noise, tables
-        )
-        residuals.append(dynamics.intervals * (target - here.u).numpy().astype(np.float64))
-    size = abs(float(np.mean(residuals[0] * residuals[1]))) ** 0.5
-    least, most = (share * value_scale for share in _DEPARTURE_RANGE)
-    return max(size, least) if size < most else None
-
-
-def _nonlocal_scale(
-    dynamics: Dynamics, pilot: Pilot, value_scale: float, rng: np.random.Generator
-) -> float:
-    """The size of the non-local term if u were g."""
-    if not dynamics.jumps:
-        return 0.0
-    t, x = tf.constant(pilot.t[:_PROBE_ROWS]), tf.constant(pilot.x[:_PROBE_ROWS])
-    payoff = dynamics.problem.terms.terminal
-    noise = targets.target_noise(dynamics, new_seed(rng), _PROBE_ROWS)
-    total = tf.zeros_like(t)
-    for process, table in zip(dynamics.jumps, dynamics.tables(rng), strict=True):
-        for level in (noise.uniform[:, 0] + np.arange(8)[:, None]) / 8:
-            move = process.single(t, x, table, process.row_at(table, level))
-            total += process.rate * (payoff(x + move) - payoff(x)) / 8
-    size = np.sqrt(np.mean(np.nan_to_num(total, posinf=0, neginf=0) ** 2))
-    return float(max(size, 0.03 * value_scale / dynamics.problem.horizon))
+    distance = rules.boundary.distance(tf.constant(pilot.t), tf.constant(pilot.x))
+    steep = _LAYER_DEVIATIONS * found.smoothness.boundary_noise * rules.horizon**0.5
+    return [float(steep), _LAYER_SHARE * float(np.quantile(distance, 0.98))]

@@ -10,12 +10,14 @@ import tensorflow as tf
 
 from tdkeras.dynamics.jump_tables import count_limit, poisson_counts
 from tdkeras.dynamics.process import Noise, Tables, draw_noise
-from tdkeras.dynamics.targets import input_gradient
+from tdkeras.dynamics.training_paths import Walkers
+from tdkeras.equation.problem import PIDE
 from tdkeras.methods.method import Method
 from tdkeras.methods.optimizers import Adam
 from tdkeras.methods.recipes import PaperRecipe
 from tdkeras.methods.survey import Survey
-from tdkeras.network.models import PaperNetwork
+from tdkeras.network.models import PaperNetwork, SolutionModel
+from tdkeras.support.derivatives import input_gradient
 
 _DECAY_STEPS = 5000
 _DECAY = 0.2
@@ -64,34 +66,47 @@ def martingale_loss(compensated_jumps: tf.Tensor) -> tf.Tensor:
     return tf.abs(tf.reduce_mean(compensated_jumps))
 
 
+def check_covered(problem: PIDE) -> None:
+    """Refuses what the paper's algorithm cannot do."""
+    terms = problem.terms
+    if terms.obstacle:
+        raise ValueError(
+            "PaperRecipe cannot take an `obstacle`: the paper's losses hold only where the "
+            "equation does, and have no term for stopping. Use Recipe()."
+        )
+    if any(term.small_variance for term in terms.jumps):
+        raise ValueError(
+            "PaperRecipe needs `jumps` of finite rate, as the paper simulates every jump. "
+            "Use Recipe()."
+        )
+    beyond = {
+        "`events`": terms.rules.events,
+        "a `boundary`": terms.rules.boundary,
+        "`parameters`": problem.parameters,
+        "a jump `rate` that varies": any(term.varying_rate for term in terms.jumps),
+    }
+    for name, is_given in beyond.items():
+        if is_given:
+            raise ValueError(
+                f"PaperRecipe cannot take {name}: the paper's algorithm has no place for that. "
+                "Use Recipe()."
+            )
+
+
 class PaperMethod(Method):
     loss_names = ("td_loss", "terminal_loss", "terminal_gradient_loss", "martingale_loss")
 
-    def __init__(self, found: Survey, recipe: PaperRecipe, stored: str | None) -> None:
+    def __init__(self, found: Survey, recipe: PaperRecipe, model: SolutionModel | None) -> None:
         problem = found.dynamics.problem
-        if problem.terms.obstacle:
-            raise ValueError(
-                "PaperRecipe cannot take an `obstacle`: the paper's losses hold only where the "
-                "equation does, and have no term for stopping. Use Recipe()."
-            )
-        if any(term.small_variance for term in problem.terms.jumps):
-            raise ValueError(
-                "PaperRecipe needs `jumps` of finite rate, as the paper simulates every jump. "
-                "Use Recipe()."
-            )
         self.recipe = recipe
         self.optimizer = Adam()
         width = recipe.width_for(problem.dim)
         self.jit_compile = width > 64 if recipe.jit_compile is None else recipe.jit_compile
         self.dt = problem.horizon / recipe.intervals
         self.dynamics, self.pilot = found.dynamics, found.pilot
-        spec = {
-            "domain": self.pilot.domain.to_json(),
-            "width": width,
-            "blocks": recipe.blocks,
-        }
-        self.model = PaperNetwork(
-            stored or json.dumps(spec), dtype=recipe.dtype, name="paper_network"
+        spec = {"domain": self.pilot.domain.to_json(), "width": width, "blocks": recipe.blocks}
+        self.model = model or PaperNetwork(
+            json.dumps(spec), dtype=recipe.dtype, name="paper_network"
         )
 
     def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
@@ -148,11 +163,13 @@ class PaperMethod(Method):
         return Transition(t, x, next_x, brownian, owner, move)
 
     def losses(
-        self, paths: Any, noise: Any, tables: Any, starts: tf.Tensor, tape: tf.GradientTape
+        self, paths: Any, noise: Any, tables: Any, starts: Walkers, tape: tf.GradientTape
     ) -> tuple[list[tf.Tensor], Any]:
         dtype = paths.x.dtype
-        chosen = tf.cast(noise[0][0].uniform[:, 0] * starts.shape[0], tf.int32) % starts.shape[0]
-        x = tf.where((paths.interval == 0)[:, None], tf.gather(starts, chosen), paths.x)
+        chosen = (
+            tf.cast(noise[0][0].uniform[:, 0] * starts.x.shape[0], tf.int32) % starts.x.shape[0]
+        )
+        x = tf.where((paths.interval == 0)[:, None], tf.gather(starts.x, chosen), paths.x)
         transitions = []
         with tape.stop_recording():
             for offset, draws in enumerate(noise):

@@ -10,13 +10,14 @@ import tensorflow as tf
 
 from tdkeras.dynamics import targets
 from tdkeras.dynamics import training_paths as walk
+from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.process import Noise, Tables
 from tdkeras.methods.method import Method
-from tdkeras.methods.network_spec import network_spec
 from tdkeras.methods.optimizers import Soap
 from tdkeras.methods.recipes import Recipe
 from tdkeras.methods.survey import Survey
-from tdkeras.network.models import ValueNetwork
+from tdkeras.network.models import FieldNetwork, ResidualNetwork
+from tdkeras.support.derivatives import input_gradient, value_and_slope
 
 _WARM_UP_STEPS = 50
 _GRADIENT_WEIGHT, _NONLOCAL_WEIGHT = 0.05, 0.1
@@ -53,30 +54,47 @@ class StaggeredMethod(Method):
 
     loss_names = ("td_loss", "gradient_loss", "nonlocal_loss")
 
-    def __init__(
-        self, found: Survey, recipe: Recipe, rng: np.random.Generator, spec: str | None
-    ) -> None:
+    def __init__(self, found: Survey, recipe: Recipe, network: ResidualNetwork) -> None:
         self.recipe = recipe
         self.optimizer = Soap()
         self.jit_compile = recipe.jit_compile
         self.dynamics, self.pilot, self.smoothness = found.dynamics, found.pilot, found.smoothness
-        self.peak_rate = recipe.learning_rate or _peak_rate(recipe.steps, self.dynamics.intervals)
-        spec = spec or network_spec(self.dynamics, recipe, self.pilot, self.smoothness, rng)
-        self.network = ValueNetwork(spec, dtype=recipe.dtype, name="value_network")
-        self.model = self.network
+        self.scouts = found.scouts
+        self.peak_rate = recipe.learning_rate or _peak_rate(
+            recipe.steps, self.dynamics.grid.intervals
+        )
+        self.model = self.network = network
 
     def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
-        weights = []
-        for layer in self.network.layers:
+        weights, network = [], self.network
+        for layer in network.layers:
             inputs, outputs = layer.kernel.shape
             matrix = rng.normal(size=(inputs + 1, outputs))
-            if layer is self.network.entry:
-                matrix *= np.append(self.network.features.initial_gains(), 0.5)[:, None]
+            if not isinstance(network, FieldNetwork) or layer in network.soft:
+                matrix *= 0.0  # an older network is only ever resumed
+            elif layer is network.entry:
+                matrix *= np.append(network.features.initial_gains(), 0.5)[:, None]
             else:
                 matrix[-1] = 0.0
-                matrix *= 0.0 if outputs == 1 else inputs**-0.5  # u starts flat
+                matrix *= 0.0 if outputs == 1 else inputs**-0.5  # u starts as its base
             weights.append(matrix)
         return weights
+
+    def starts(self, rng: np.random.Generator) -> walk.Walkers:
+        """Steered paths also begin on the pilot's, which are plain paths and scouts."""
+        starts = super().starts(rng)
+        if not self.scouts:
+            return starts
+        rows = rng.choice(len(self.pilot.x), 2048)
+        own = rng.choice(len(starts.x), 1024)
+        return walk.Walkers(
+            tf.concat([tf.gather(starts.progress, own), self.pilot.progress[rows]], axis=0),
+            tf.concat([tf.gather(starts.x, own), self.pilot.x[rows]], axis=0),
+        )
+
+    def steer(self, interval: Interval, x: tf.Tensor) -> tf.Tensor:
+        here = targets.local_solution(self.dynamics, self.network.continuation, interval.t, x)
+        return targets.steering(self.dynamics, interval, x, here.u, here.z)
 
     def initial_paths(self, rng: np.random.Generator, rows: int) -> walk.Trails:
         chosen = rng.choice(len(self.pilot.x), rows)
@@ -103,15 +121,16 @@ class StaggeredMethod(Method):
 
     def table_lifetime(self, step: int) -> int | None:
         # All paths share a table's sampling error, and that of the last few tables stays in u.
-        is_exact = all(process.measure.law.can_balance for process in self.dynamics.jumps)
+        is_exact = all(process.term.law.can_balance for process in self.dynamics.jumps)
         return None if is_exact or step < _LATE_SHARE * self.recipe.steps else _LATE_TABLE_STEPS
 
     def losses(
-        self, paths: Any, noise: Any, tables: Any, starts: tf.Tensor, tape: tf.GradientTape
+        self, paths: Any, noise: Any, tables: Any, starts: walk.Walkers, tape: tf.GradientTape
     ) -> tuple[list[tf.Tensor], Any]:
         with tape.stop_recording():
             turn = self._turn(paths.x.shape[0])
-            paths, visits = walk.extend(self.dynamics, paths, noise[1], tables, starts, turn)
+            steer = self.steer if self.scouts else None
+            paths, visits = walk.extend(self.dynamics, paths, noise[1], tables, starts, turn, steer)
             lesson = self._lesson(visits, noise[0], tables)
         return self._misfit(visits.interval.t, visits.x, lesson), paths
 
@@ -133,7 +152,7 @@ class StaggeredMethod(Method):
         # Most answers are read at t = 0, where a fit has data on one side only.
         at_start = 1 + (_START_WEIGHT - 1) * tf.cast(t == 0, t.dtype)
         td_loss = mean_square((value - lesson.value)[:, None] / network.value_scale, at_start)
-        lengths = network.features.lengths(x) / network.value_scale
+        lengths = network.coordinates.lengths(x) / network.value_scale
         steepness = tf.maximum(mean_square(lesson.gradient * lengths), 0.1 / network.dim)
         slope_loss = mean_square(
             (gradient - lesson.gradient) * lengths * lesson.has_gradient[:, None]
@@ -152,36 +171,52 @@ class StaggeredMethod(Method):
         return tf.stop_gradient(tf.minimum(limit, weight)) * slope_loss
 
     def _lesson(self, visits: walk.Visits, noise: Noise, tables: Tables) -> Lesson:
-        dynamics, field = self.dynamics, self.network.continuation
+        dynamics, network, field = self.dynamics, self.network, self.network.continuation
         interval, x, follows = visits
         # Where an obstacle ends abruptly, the shortfall under it is no gain in time.
         can_stop = self.smoothness.obstacle_in_time
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(x)
-            here, target = targets.td_target(dynamics, field, interval, x, noise, tables, can_stop)
+            here, target = targets.td_target(
+                dynamics, field, interval, x, noise, tables, can_stop, bool(self.scouts)
+            )
         # After a stop, later errors no longer bear on the value.
         follows &= here.continuation >= here.u
-        value = target + self._later_errors((target - here.continuation)[:, None], follows)[:, 0]
+        passed = tf.cast(follows, x.dtype)
+        if dynamics.rules.events:
+            passed *= self._passed_by_events(interval.t, x, here.continuation)
+        value = target + self._later_errors((target - here.continuation)[:, None], passed)[:, 0]
         gradient, usable = tf.zeros_like(x), tf.zeros_like(follows)
         if self.smoothness.dynamics:
             # The target's own derivative in x: d more numbers to learn from, for each point.
-            gradient = targets.input_gradient(tape, target, x)
+            gradient = input_gradient(tape, target, x)
             usable = tf.math.is_finite(tf.reduce_sum(gradient, axis=1))
-            usable &= ~interval.is_last | self.smoothness.terminal
+            usable &= ~interval.is_last | self.smoothness.dates
+            usable &= (dynamics.grid.end(interval) < network.horizon) | self.smoothness.terminal
             gradient = tf.where(usable[:, None], gradient, here.gradient)
             # Later errors have mean zero at the solution, so a rough ∂X'/∂x brings no bias.
-            lengths = self.network.features.lengths(x)
-            later = self._later_errors((gradient - here.gradient) * lengths, follows)
+            lengths = self.network.coordinates.lengths(x)
+            later = self._later_errors((gradient - here.gradient) * lengths, passed)
             gradient += tf.math.divide_no_nan(later, lengths)
         nonlocal_term = targets.nonlocal_target(dynamics, field, interval.t, x, here, noise, tables)
         return Lesson(value, gradient, tf.cast(usable, x.dtype), nonlocal_term)
 
-    def _later_errors(self, errors: tf.Tensor, follows: tf.Tensor) -> tf.Tensor:
-        """For each point, the sum of the one-step errors `[n, c]` at its path's later points."""
+    def _passed_by_events(self, t: tf.Tensor, x: tf.Tensor, continuation: tf.Tensor) -> tf.Tensor:
+        """One if the events at a point left u to depend on what comes after, as far as x shows."""
+        rules = self.dynamics.rules
+        states = [x] * (len(rules.events) + 1)
+        _, slope = value_and_slope(lambda c: rules.settle(t, states, c), continuation)
+        return tf.clip_by_value(slope, 0, 1)
+
+    def _later_errors(self, errors: tf.Tensor, passed: tf.Tensor) -> tf.Tensor:
+        """For each point, the sum of the one-step errors `[n, c]` at its path's later points.
+
+        Each point passes this share of its own and later errors to the point before.
+        """
         k = self.recipe.td_steps
-        breaks = tf.cumsum(tf.cast(~tf.reshape(follows, [-1, k]), tf.int32), axis=1)
-        joined = (breaks[:, :, None] == breaks[:, None, :]) & np.triu(np.ones((k, k), bool), 1)
-        sums = tf.matmul(
-            tf.cast(joined, errors.dtype), tf.reshape(errors, [-1, k, errors.shape[1]])
+        is_later = np.triu(np.ones((k, k), bool), 1)
+        shares = tf.where(is_later, tf.reshape(passed, [-1, 1, k]), 1)
+        joined = tf.math.cumprod(shares, axis=2) * is_later.astype(float)
+        return tf.reshape(
+            tf.matmul(joined, tf.reshape(errors, [-1, k, errors.shape[1]])), errors.shape
         )
-        return tf.reshape(sums, errors.shape)

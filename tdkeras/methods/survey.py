@@ -7,30 +7,103 @@ import dataclasses
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.dynamics.pilot import Pilot, run_pilot
+from tdkeras.dynamics import scouts, targets
+from tdkeras.dynamics.grid import Grid, Interval
+from tdkeras.dynamics.pilot import PATHS, Pilot, run_pilot
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.smoothness import Smoothness, smoothness_of
-from tdkeras.dynamics.stiffness import choose_intervals
+from tdkeras.dynamics.stiffness import Pace, pace_of
+from tdkeras.dynamics.training_paths import Steer
+from tdkeras.equation.jump_terms import checked_rates
 from tdkeras.equation.problem import PIDE
 from tdkeras.methods.limits import check_size
 from tdkeras.methods.recipes import PaperRecipe, Recipe
+from tdkeras.support.derivatives import value_and_slope
+
+# Paths are steered if the driver moves W by more deviations than this: typically, or at most.
+_TYPICAL_LEAN, _LARGEST_LEAN = 1.2, 2.5
+_STEERED_INTERVALS = 48
 
 
 @dataclasses.dataclass(frozen=True)
 class Survey:
+    pace: Pace
     dynamics: Dynamics
     pilot: Pilot
     smoothness: Smoothness
+    scouts: Steer  # of half of the pilot's paths, if the driver leans hard on z
 
 
 def survey(
-    problem: PIDE, recipe: Recipe | PaperRecipe, rows: int, rng: np.random.Generator
+    problem: PIDE,
+    recipe: Recipe | PaperRecipe,
+    rows: int,
+    rng: np.random.Generator,
+    grid: Grid | None = None,
+    may_steer: bool = True,
 ) -> Survey:
+    """`grid` and `may_steer` are for a run that has already begun."""
+    pace, is_paper = pace_of(problem), isinstance(recipe, PaperRecipe)
+
+    def dynamics_for(fewest: int, rate: float) -> Dynamics:
+        intervals = recipe.intervals or pace.intervals(fewest, rate)
+        chosen = grid or (
+            Grid.plain(problem.horizon, intervals) if is_paper else pace.grid(intervals)
+        )
+        check_size(problem, recipe, rows, chosen.intervals)
+        return Dynamics(problem, tf.as_dtype(recipe.dtype), chosen)
+
     # Over a shorter interval, the gain from stopping would be lost in the network's error.
-    intervals = recipe.intervals or choose_intervals(problem, 10 if problem.terms.obstacle else 24)
-    check_size(problem, recipe, rows, intervals)
-    dynamics = Dynamics(problem, tf.as_dtype(recipe.dtype), intervals)
-    if isinstance(recipe, PaperRecipe):
-        dynamics.training_rates = dynamics.rates
-    pilot = run_pilot(dynamics, rng)
-    return Survey(dynamics, pilot, smoothness_of(problem, pilot))
+    fewest = 10 if problem.terms.obstacle else 24
+    dynamics = dynamics_for(fewest, 0.0)
+    if is_paper:
+        dynamics.least_training_rate = 0.0
+    pilot, steer = run_pilot(dynamics, rng), None
+    if not is_paper:
+        rate = _rate_of_change(dynamics, pilot)
+        scouting = _scouting(dynamics, pilot) if may_steer else None
+        if scouting or pace.intervals(fewest, rate) > pace.intervals(fewest):
+            dynamics = dynamics_for(_STEERED_INTERVALS if scouting else fewest, rate)
+            steer = _steer_half(dynamics, *scouting) if scouting else None
+            pilot = run_pilot(dynamics, rng, steer)
+    return Survey(pace, dynamics, pilot, smoothness_of(dynamics, pilot), steer)
+
+
+def _rate_of_change(dynamics: Dynamics, pilot: Pilot) -> float:
+    """What the pilot adds to the problem's pace: there must not be many jumps an interval."""
+    rates = [
+        term.clocks * np.quantile(checked_rates(term.varying_rate, pilot.t, pilot.x), 0.999) / 12
+        for term in dynamics.problem.terms.jumps
+        if term.varying_rate
+    ]
+    return float(max([0.0, *rates]))
+
+
+def _scouting(dynamics: Dynamics, pilot: Pilot) -> tuple[float, np.ndarray] | None:
+    """A typical u and each scout's z, or `None` if plain paths go wherever u comes from."""
+    problem = dynamics.problem
+    if dynamics.diffusion.is_zero or not problem.terms.driver.reads(3):
+        return None
+    x = tf.constant(pilot.final_x[:PATHS])
+    t = pilot.t[: len(x)]
+    g, slope = value_and_slope(problem.terms.terminal, x)
+    u, spread = float(np.mean(g)), float(np.ptp(g))
+    z = np.nan_to_num(dynamics.diffusion.transposed(tf.constant(t), x, slope))
+    tilt = np.nan_to_num(scouts.drift_and_cost(problem, t, x.numpy(), u, z)[0])
+    typical = np.sqrt(problem.horizon * np.mean(np.sum(tilt**2, axis=1)))
+    seen, feared = (
+        scouts.paying_controls(problem, pilot.t, pilot.x, u, gain or 1.0)
+        for gain in (spread or abs(u), max(spread, abs(u)))
+    )
+    leans = typical > _TYPICAL_LEAN or seen.reach > _LARGEST_LEAN
+    if leans or feared.freedom > scouts.FOUND_BY_PLAIN_PATHS:
+        return u, feared.spread(PATHS)
+    return None
+
+
+def _steer_half(dynamics: Dynamics, u: float, z: np.ndarray) -> Steer:
+    def steer(interval: Interval, x: tf.Tensor) -> tf.Tensor:
+        tilt = targets.steering(dynamics, interval, x, u + 0 * interval.t, tf.constant(z, x.dtype))
+        return tilt * (np.arange(PATHS)[:, None] % 4 < 2)
+
+    return steer

@@ -30,9 +30,17 @@ class Domain:
     directions: np.ndarray  # [d, k]
     reach: np.ndarray  # [bins, k]
     shell: np.ndarray  # [bins, 2]
+    box: dict[str, tuple[float, float]]  # of the parameters, which follow x in a state
 
     @classmethod
-    def fit(cls, t: np.ndarray, x: np.ndarray, horizon: float, floor: np.ndarray) -> Domain:
+    def fit(
+        cls,
+        t: np.ndarray,
+        x: np.ndarray,
+        horizon: float,
+        floor: np.ndarray,
+        box: dict[str, tuple[float, float]],
+    ) -> Domain:
         """From times `[steps, paths]` and states `[steps, paths, d]` of training paths."""
         y = np.where(floor > 0, np.log(np.maximum(x, np.maximum(floor, 1e-30))), x)
         # Bins overlap, and each is fitted on half of the paths and widened to hold the others.
@@ -64,11 +72,27 @@ class Domain:
                 (centre - sides[0], centre + sides[1], _MARGIN * np.abs(along).max(0) + 0.01, shell)
             )
         low, high, reach, shells = (np.stack(part) for part in zip(*bins, strict=True))
-        return cls(horizon, floor, low, high, mean, deviation, directions, reach, shells)
+        return cls(horizon, floor, low, high, mean, deviation, directions, reach, shells, box)
+
+    @property
+    def whole_floor(self) -> np.ndarray:
+        """With the parameters; one that spans a factor of three is measured by its logarithm."""
+        own = [0.1 * low if 0 < 3 * low <= high else 0.0 for low, high in self.box.values()]
+        return np.append(self.floor, own)
+
+    def in_box(self, x: tf.Tensor) -> tf.Tensor:
+        """Whether a state is finite, and its parameters are in their ranges."""
+        low, high = np.reshape(list(self.box.values()), (-1, 2)).T
+        slack, p = 1e-6 * np.maximum(np.abs(low), np.abs(high)), x[:, len(self.floor) :]
+        is_finite = tf.math.is_finite(tf.reduce_sum(x, axis=1))
+        return is_finite & tf.reduce_all((low - slack <= p) & (p <= high + slack), axis=1)
 
     def contains(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """One flag a row; false for NaN."""
         in_time = within_horizon(t, self.horizon)
+        if self.box:
+            in_time &= self.in_box(x)
+            x = x[:, : len(self.floor)]
         share = tf.where(in_time, t / self.horizon, tf.zeros_like(t))
         index = tf.minimum(tf.cast(share * _TIME_BINS, tf.int32), _TIME_BINS - 1)
 
@@ -76,22 +100,23 @@ class Domain:
             return tf.gather(tf.constant(table, x.dtype), index)
 
         y = tf.where(self.floor > 0, tf.math.log(x), x)
-        in_box = tf.reduce_all((at_time(self.low) <= y) & (y <= at_time(self.high)), 1)
+        in_range = tf.reduce_all((at_time(self.low) <= y) & (y <= at_time(self.high)), 1)
         standard = (y - at_time(self.mean)) / self.deviation
         directions = tf.constant(self.directions, x.dtype)
         along = tf.matmul(standard, directions)
         off = tf.norm(standard - tf.matmul(along, directions, transpose_b=True), axis=1)
         inner, outer = tf.unstack(at_time(self.shell), axis=1)
         in_reach = tf.reduce_all(tf.abs(along) <= at_time(self.reach), 1)
-        return in_time & in_box & in_reach & (inner <= off) & (off <= outer)
+        return in_time & in_range & in_reach & (inner <= off) & (off <= outer)
 
     def to_json(self) -> dict[str, Any]:
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Domain:
-        arrays = {name: np.array(value) for name, value in fields.items() if name != "horizon"}
-        return cls(horizon=fields["horizon"], **arrays)
+        arrays = {n: np.array(value) for n, value in fields.items() if n not in ("horizon", "box")}
+        box = {name: (low, high) for name, (low, high) in fields.get("box", {}).items()}
+        return cls(horizon=fields["horizon"], box=box, **arrays)
 
 
 def _main_directions(standard: np.ndarray) -> np.ndarray:

@@ -1,30 +1,37 @@
-"""The Keras models. Both map (t, x), in the user's units, to (u, nonlocal)."""
+"""The Keras models. They map (t, x), in the user's units, to (u, nonlocal)."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.network import stored_functions
+from tdkeras.network.calendar import MARGIN
+from tdkeras.network.coordinates import Coordinates
 from tdkeras.network.domain import Domain
-from tdkeras.network.features import Features
+from tdkeras.network.inputs import Inputs
 from tdkeras.network.rules import Rules
+from tdkeras.network.soft_operations import ramp
+from tdkeras.support.checks import within_horizon
 
-# The share of the horizon below which the sharp units stop getting sharper.
-_SHARPEST = 0.003
+# A u that cannot be negative is bent away from zero over this share of its spread.
+_FLOOR_WIDTH = 0.1
 
 
 class SolutionModel(keras.Model):
     """`u, nonlocal_term = model((t, x))`, with `t [n]`, `x [n, d]` and both outputs `[n]`.
 
+    With `parameters` it takes `(t, x, p)`, with `p [n, k]` in their order. Its other methods take
+    whole states, in which p follows x.
+
     Args:
         spec: JSON text that holds all that the model needs besides its weights.
     """
+
+    never_negative = False
 
     def __init__(self, spec: str, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -33,8 +40,20 @@ class SolutionModel(keras.Model):
         self.domain = Domain.from_json(fields["domain"])
         self.horizon = self.domain.horizon
         self.dim = len(self.domain.floor)
+        # Keras would wrap a tuple or a dict that is an attribute, and search it for weights.
+        rules = Rules.from_json(self.horizon, fields)
+        self._rules = lambda: rules
         self._construct(fields)
         self.built = True
+
+    @property
+    def rules(self) -> Rules:
+        return self._rules()
+
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """The range of each parameter."""
+        return self.domain.box
 
     def _construct(self, fields: dict[str, Any]) -> None:
         raise NotImplementedError
@@ -48,7 +67,7 @@ class SolutionModel(keras.Model):
     def outputs_at(
         self, t: tf.Tensor, x: tf.Tensor, shield_trunk: bool = False
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """The raw outputs: the value of not stopping, and the non-local term.
+        """The raw outputs, just after t: the value of not stopping, and the non-local term.
 
         With `shield_trunk`, no gradient of the second reaches the layers that both share.
         """
@@ -57,19 +76,44 @@ class SolutionModel(keras.Model):
     def continuation(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return self.outputs_at(t, x)[0]
 
+    def solution_at(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """u, just before t, and the non-local term."""
+        rules = self.rules
+        states = rules.states(t, x)
+        continuation, nonlocal_term = self.outputs_at(t, states[-1])
+        continuation = rules.ending_in_terminal(t, states[-1], continuation)
+        return rules.settle(t, states, continuation), nonlocal_term
+
     def should_stop(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return tf.zeros_like(t, tf.bool)
+        """Where u would be the same if carrying on were worth a little less."""
+        rules = self.rules
+        states = rules.states(t, x)
+        continuation = rules.ending_in_terminal(t, states[-1], self.continuation(t, states[-1]))
+        less = (
+            continuation - 1e-5 * (tf.abs(continuation) + tf.abs(self.solution_at(t, x)[0])) - 1e-30
+        )
+        u = rules.settle(t, states, continuation)
+        stops = u == rules.settle(t, states, less)
+        # Far out of the money both values are zero, and rounding must not decide.
+        return stops & ~rules.is_absorbed(t, x) & ((u > 0) | (not self.never_negative))
 
-    def _constrain(self, t: tf.Tensor, x: tf.Tensor, continuation: tf.Tensor) -> tf.Tensor:
-        return continuation
+    def covers(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """Where training went, and beyond a boundary, where u is given."""
+        is_given = self.rules.is_absorbed(t, x) & within_horizon(t, self.horizon)
+        return self.domain.contains(t, x) | (is_given & self.domain.in_box(x))
 
-    def call(self, inputs: tuple[Any, Any]) -> tuple[tf.Tensor, tf.Tensor]:
-        t, x = (tf.cast(part, self.dtype) for part in inputs)
-        if x.shape.rank != 2 or x.shape[1] not in (None, self.dim):
-            raise ValueError(f"`x` must have shape [n, {self.dim}], got {x.shape.as_list()}.")
-        t = tf.broadcast_to(tf.reshape(t, [-1]), tf.shape(x)[:1])
-        continuation, nonlocal_term = self.outputs_at(t, x)
-        return self._constrain(t, x, continuation), nonlocal_term
+    def call(self, inputs: tuple[Any, ...]) -> tuple[tf.Tensor, tf.Tensor]:
+        widths = {"x": self.dim, **({"p": len(self.parameters)} if self.parameters else {})}
+        if len(inputs) != 1 + len(widths):
+            raise ValueError(f"The model takes (t, {', '.join(widths)}), got {len(inputs)} inputs.")
+        t, *parts = (tf.cast(part, self.dtype) for part in inputs)
+        for (name, width), part in zip(widths.items(), parts, strict=True):
+            if part.shape.rank != 2 or part.shape[1] not in (None, width):
+                raise ValueError(
+                    f"`{name}` must have shape [n, {width}], got {part.shape.as_list()}."
+                )
+        x = tf.concat(parts, axis=1)
+        return self.solution_at(tf.broadcast_to(tf.reshape(t, [-1]), tf.shape(x)[:1]), x)
 
     def compute_output_shape(self, input_shape: Any) -> tuple[tuple[int | None], ...]:
         return (input_shape[1][0],), (input_shape[1][0],)
@@ -95,76 +139,78 @@ def _affine(layer: keras.layers.Dense, inputs: tf.Tensor) -> tf.Tensor:
     return tf.matmul(inputs, layer.kernel) + layer.bias
 
 
-@keras.saving.register_keras_serializable(package="tdkeras")
-class ValueNetwork(SolutionModel):
-    """The default recipe's network: standardised features, residual blocks and two heads."""
+class ResidualNetwork(SolutionModel):
+    """The layers that the default method trains: residual blocks and two heads."""
 
-    terminal: Callable[[tf.Tensor], tf.Tensor] | None
-    obstacle: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None
+    coordinates: Coordinates
 
-    def _construct(self, fields: dict[str, Any]) -> None:
-        self.terminal = fields["terminal"] and stored_functions.thaw(fields["terminal"])
-        self._input_terminal = self.terminal if fields["terminal_is_input"] else None
-        self.obstacle = fields["obstacle"] and stored_functions.thaw(fields["obstacle"])
-        self.features = Features.from_json(fields["features"])
+    def _add_layers(self, fields: dict[str, Any], inputs: int) -> None:
         self.value_mean, self.value_scale = fields["value_mean"], fields["value_scale"]
         self._departure = fields["departure_from_terminal"]
         self.nonlocal_scale = fields["nonlocal_scale"]
-        self._never_stops_for_nothing = fields["never_stops_for_nothing"]
         width = fields["width"]
-        self.entry = self._dense("entry", self.features.size, width)
+        self.entry = self._dense("entry", inputs, width)
         self.inner = [self._dense(f"inner_{i}", width, width) for i in range(fields["blocks"])]
         self.outer = [self._dense(f"outer_{i}", width, width) for i in range(fields["blocks"])]
         self.value_head = self._dense("value_head", width, 1)
         self.nonlocal_hidden = self._dense("nonlocal_hidden", width, width)
         self.nonlocal_head = self._dense("nonlocal_head", 2 * width, 1)
 
-    def outputs_at(
-        self, t: tf.Tensor, x: tf.Tensor, shield_trunk: bool = False
+    def _trunk(
+        self, inputs: tf.Tensor, sharpness: tf.Tensor, shield: bool
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        # A kink in g is rounded over a width of √(T − t), and so is the bend of half of the units.
-        left = tf.maximum(1 - t / self.horizon, 0)[:, None]
+        """The value head's output, and the non-local term."""
+        # A kink is rounded over a width of √(time left), and so is the bend of half of the units.
         is_sharp = np.arange(self.entry.units) < self.entry.units / 2
-        sharpness = tf.where(is_sharp, tf.math.rsqrt(left + _SHARPEST), 1)
+        sharpness = tf.where(is_sharp, sharpness[:, None], 1)
 
         def bend(layer: keras.layers.Dense, inputs: tf.Tensor, by: Any = sharpness) -> tf.Tensor:
             level = _affine(layer, inputs)
             return level * tf.sigmoid(by * level)
 
-        hidden = first = bend(self.entry, self.features(t, x, self._input_terminal))
+        hidden = first = bend(self.entry, inputs)
         for inner, outer in zip(self.inner, self.outer, strict=True):
             hidden += _affine(outer, bend(inner, hidden))
         output = _affine(self.value_head, hidden)[:, 0]
-        if self.terminal and self._departure:
-            value = self.terminal(x) + self._departure * output
-        else:
-            value = self.value_mean + self.value_scale * output
-        if shield_trunk:
+        if shield:
             first, hidden = tf.stop_gradient(first), tf.stop_gradient(hidden)
         # The branch starts at the first layer, as long training strips the last of all but u. The
         # non-local term contains −rate × u, so its head also sees what u is linear in.
         branch = tf.concat([bend(self.nonlocal_hidden, first, 1), hidden], axis=1)
-        return value, self.nonlocal_scale * _affine(self.nonlocal_head, branch)[:, 0]
+        return output, self.nonlocal_scale * _affine(self.nonlocal_head, branch)[:, 0]
 
-    def _constrain(self, t: tf.Tensor, x: tf.Tensor, continuation: tf.Tensor) -> tf.Tensor:
-        u = self._exact_at_horizon(t, x, continuation)
-        return Rules(self.obstacle).between_dates(t, x, u)
 
-    def _exact_at_horizon(self, t: tf.Tensor, x: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
-        if not self.terminal:
-            return value
-        at_horizon = t >= self.horizon
-        if not self._input_terminal:  # its slope may be NaN at earlier points
-            x = tf.where(at_horizon[:, None], x, tf.stop_gradient(x))
-        return tf.where(at_horizon, self.terminal(x), value)
+@keras.saving.register_keras_serializable(package="tdkeras")
+class FieldNetwork(ResidualNetwork):
+    """The default recipe's network. It builds on a softened g, and keeps what is known of u."""
 
-    def should_stop(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        if not self.obstacle:
-            return super().should_stop(t, x)
-        reward = self.obstacle(t, x)
-        continuation = self._exact_at_horizon(t, x, self.continuation(t, x))
-        # Far out of the money both values are zero, and rounding must not decide.
-        return (reward >= continuation) & ((reward > 0) | (not self._never_stops_for_nothing))
+    def _construct(self, fields: dict[str, Any]) -> None:
+        self.features = Inputs(fields["inputs"])
+        self.coordinates = self.features.coordinates
+        self.never_negative = fields["never_negative"]
+        self._builds_on_terminal = fields["builds_on_terminal"]
+        self._boundary_layer = fields["boundary_layer"]
+        self._add_layers(fields, self.features.size)
+        self.soft = [self._dense(name, *shape) for name, shape in self.features.shapes.items()]
+
+    def outputs_at(
+        self, t: tf.Tensor, x: tf.Tensor, shield_trunk: bool = False
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        weights = {layer.name: tf.convert_to_tensor(layer.kernel) for layer in self.soft}
+        seen = self.features(t, x, weights)
+        output, nonlocal_term = self._trunk(seen.columns, 1 / seen.root, shield_trunk)
+        scale = self._departure or self.value_scale
+        value = (seen.terminal if self._builds_on_terminal else self.value_mean) + scale * output
+        if self.never_negative:
+            value = ramp(value, _FLOOR_WIDTH * scale * seen.root)
+        if self._boundary_layer and (boundary := self.rules.boundary):
+            # Where the diffusion reaches the boundary, u meets its value.
+            steep, widest = self._boundary_layer
+            inside = t + MARGIN * self.horizon
+            depth = boundary.distance(inside, x) * (1 / (steep * seen.root) + 1 / widest)
+            edge = self.rules.on_boundary(inside, x)
+            value = edge + tf.math.erf(tf.nn.relu(depth)) * (value - edge)
+        return value, nonlocal_term
 
 
 @keras.saving.register_keras_serializable(package="tdkeras")

@@ -11,10 +11,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.dynamics.targets import input_gradient
 from tdkeras.network.models import SolutionModel
 from tdkeras.support import files
 from tdkeras.support.checks import within_horizon
+from tdkeras.support.derivatives import input_gradient
 from tdkeras.version import __version__
 
 FORMAT_VERSION = 1

@@ -40,6 +40,8 @@ class UserFunction:
         function: the callable.
         samples: a batch for each parameter, in order. The first row is at the start.
         shapes: the shapes allowed for one row of the result; `None` is any length.
+        parameters: the names of the last columns of `x`. The callable gets x without them, and
+            those that it names by keyword. A vector that it returns is filled up with zeros.
     """
 
     def __init__(
@@ -48,17 +50,23 @@ class UserFunction:
         function: Callable[..., Any],
         samples: Mapping[str, np.ndarray],
         shapes: Sequence[Shape],
+        parameters: Sequence[str] = (),
     ) -> None:
         # Inside a tf.function of the user's own, XLA would recompile on every call.
         self.function: Any = getattr(function, "python_function", function)
         self._label = f"`{name}({', '.join(samples)})`"
-        self._check_parameters(samples)
+        self.names = self._check_signature(samples, parameters)
+        self._padding = len(parameters)
+        if parameters:
+            self.function = _given_parameters(
+                self.function, list(samples).index("x"), parameters, self.names
+            )
         arguments = list(samples.values())
         self._dtypes = self._working_dtypes(arguments)
         result = self._raw_result(arguments)
         # A callable such as `lambda x: 1.0` gives one value for all rows, without a batch axis.
         is_batched = result.shape[:1] == (len(arguments[0]),)
-        self._constant = None if is_batched or self._trace(arguments, self._dtypes[0]) else result
+        self._constant = None if is_batched or any(self._read) else result
         self.row_shape = self._row_shape(result, len(arguments[0]), shapes)
         is_finite = np.isfinite(result).reshape(len(result) if is_batched else 1, -1)
         # u and z are only guesses here, and g need not be finite at the start itself.
@@ -69,16 +77,31 @@ class UserFunction:
         if self._constant is None:
             self._check_rows_are_independent(arguments, result)
 
+    @property
+    def is_constant(self) -> bool:
+        return self._constant is not None
+
     def __call__(self, *arguments: tf.Tensor) -> tf.Tensor:
         dtype = arguments[0].dtype
         if self._constant is not None:
             shape = [tf.shape(arguments[0])[0], *self.row_shape]
-            return tf.broadcast_to(tf.constant(self._constant, dtype), shape)
-        working = dtype if dtype in self._dtypes else self._dtypes[0]
-        result = self.function(*(tf.cast(argument, working) for argument in arguments))
-        return tf.cast(tf.convert_to_tensor(result), dtype)
+            result = tf.broadcast_to(tf.constant(self._constant, dtype), shape)
+        else:
+            working = dtype if dtype in self._dtypes else self._dtypes[0]
+            result = self.function(*(tf.cast(argument, working) for argument in arguments))
+            result = tf.cast(tf.convert_to_tensor(result), dtype)
+        if self._padding and self.row_shape:
+            return tf.pad(result, [[0, 0], [0, self._padding], [0, 0]][: 1 + len(self.row_shape)])
+        return result
 
-    def _check_parameters(self, samples: Mapping[str, np.ndarray]) -> None:
+    def reads(self, place: int) -> bool:
+        """Whether the result can depend on the argument in this place."""
+        return self._read[place]
+
+    def _check_signature(
+        self, samples: Mapping[str, np.ndarray], parameters: Sequence[str]
+    ) -> list[str]:
+        """Returns the parameters that the function names."""
         if not callable(self.function):
             raise TypeError(
                 f"{self._label} must be callable, got {checks.describe(self.function)}."
@@ -86,31 +109,37 @@ class UserFunction:
         try:
             signature = inspect.signature(self.function)
         except ValueError:  # built-ins have no signature; tracing will tell
-            return
+            return []
+        given = signature.parameters
+        takes_all = any(each.kind is each.VAR_KEYWORD for each in given.values())
+        names = [name for name in parameters if name in given or takes_all]
         try:
-            signature.bind(*samples)
+            signature.bind(*samples, **dict.fromkeys(names))
         except TypeError:
+            known = f" and any of the `parameters` ({', '.join(parameters)})" * bool(parameters)
             raise TypeError(
-                f"{self._label} must take these {len(samples)} argument(s), "
+                f"{self._label} must take these {len(samples)} argument(s){known}, "
                 f"but the function given takes {signature}."
             ) from None
+        return names
 
-    def _trace(self, arguments: list[np.ndarray], dtype: tf.DType) -> bool:
-        """Traces the function, and returns whether its result depends on its inputs."""
+    def _trace(self, arguments: list[np.ndarray], dtype: tf.DType) -> list[bool]:
+        """Traces the function, and returns whether its result depends on each input."""
 
         def call(*tensors: tf.Tensor) -> tf.Tensor:
             return tf.convert_to_tensor(self.function(*tensors), dtype_hint=dtype)
 
         specs = [tf.TensorSpec(argument.shape, dtype) for argument in arguments]
         graph = tf.function(call, autograph=False).get_concrete_function(*specs).graph
-        return any(tensor.op in upstream(graph.outputs) for tensor in graph.inputs[: len(specs)])
+        used = upstream(graph.outputs)
+        return [tensor.op in used for tensor in graph.inputs[: len(specs)]]
 
     def _working_dtypes(self, arguments: list[np.ndarray]) -> list[tf.DType]:
         """A callable that closes over float64 tensors only works in float64, and the reverse."""
         working, errors = [], []
         for dtype in (tf.float64, tf.float32):
             try:
-                self._trace(arguments, dtype)
+                self._read = self._trace(arguments, dtype)
                 working.append(dtype)
             except Exception as error:  # the user's code may raise anything
                 errors.append(error)
@@ -164,6 +193,17 @@ class UserFunction:
                 f"{self._label} gives a row a result that depends on the other rows, or is random. "
                 "Reduce with axis=1, and do not let [batch, 1] broadcast against [batch]."
             )
+
+
+def _given_parameters(
+    function: Callable[..., Any], place: int, parameters: Sequence[str], names: Sequence[str]
+) -> Callable[..., Any]:
+    def call(*arguments: tf.Tensor) -> Any:
+        state, count = arguments[place], len(parameters)
+        values = {name: state[:, parameters.index(name) - count] for name in names}
+        return function(*arguments[:place], state[:, :-count], *arguments[place + 1 :], **values)
+
+    return call
 
 
 def _spell(shape: Shape, rows: int) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 from tqdm import tqdm
 
-from tdkeras.dynamics.process import draw_starts, new_seed
+from tdkeras.dynamics.process import new_seed
 from tdkeras.methods.method import Method
 from tdkeras.methods.recipes import PaperRecipe, Recipe
 from tdkeras.training.callbacks import Callback, Progress
@@ -22,7 +22,6 @@ from tdkeras.training.step import State, Supplies, TrainingStep
 BLOCK = 50
 _REFRESH_EVERY = 25
 _EARLY_REFRESHES = (1, 5, 12)
-_STARTS = 2048
 _WEIGHTS, _PATHS, _SUPPLIES = 1, 2, 3  # independent streams under one seed
 
 
@@ -108,10 +107,8 @@ class Trainer:
     def supplies(self, replica: int, step: int = 0) -> Supplies:
         dynamics = self.method.dynamics
         rng = self._rng(_SUPPLIES, replica, step)
-        starts = draw_starts(dynamics.problem, rng, _STARTS if dynamics.problem.terms.region else 1)
-        return Supplies(
-            tf.constant(new_seed(rng)), dynamics.tables(rng), tf.constant(starts, dynamics.dtype)
-        )
+        starts = self.method.starts(rng)
+        return Supplies(tf.constant(new_seed(rng)), dynamics.tables(rng), starts)
 
     def _run_block(self) -> None:
         end = min(self.done + BLOCK, self.steps)

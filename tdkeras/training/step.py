@@ -26,7 +26,7 @@ class Supplies(NamedTuple):
 
     seed: tf.Tensor
     tables: Any
-    starts: tf.Tensor
+    starts: Any
 
 
 class TrainingStep:
@@ -127,9 +127,9 @@ class TrainingStep:
             for gradient, state in zip(gradients, states, strict=True)
         ]
         weights = [matrix - rate * move for matrix, (move, _) in zip(weights, moves, strict=True)]
-        start = tf.constant(method.dynamics.problem.start[None], losses.dtype)
+        start = tf.constant(method.dynamics.problem.state[None], losses.dtype)
         with method.using(weights):
-            y0, _ = method.model.call((tf.zeros(1, losses.dtype), start))
+            y0, _ = method.model.solution_at(tf.zeros(1, losses.dtype), start)
         return weights, [state for _, state in moves], tf.concat([losses, y0], axis=0)
 
     def _refresh(self, state: State) -> State:

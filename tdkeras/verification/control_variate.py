@@ -13,9 +13,9 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.dynamics import targets
+from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.jump_tables import Window
-from tdkeras.dynamics.process import Draw, Dynamics, Noise, Tables, elapsed_share, new_seed
-from tdkeras.dynamics.training_paths import Interval
+from tdkeras.dynamics.process import Draw, Dynamics, Noise, Tables, new_seed
 from tdkeras.network.models import SolutionModel
 
 

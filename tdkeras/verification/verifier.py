@@ -12,7 +12,6 @@ from scipy import stats
 
 from tdkeras.dynamics.plain_paths import path_points
 from tdkeras.dynamics.process import Dynamics
-from tdkeras.dynamics.stiffness import choose_intervals
 from tdkeras.equation.problem import PIDE
 from tdkeras.network.models import SolutionModel
 from tdkeras.verification.control_variate import Corrector, Samples

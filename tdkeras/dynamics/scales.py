@@ -1,0 +1,120 @@
+"""Rough sizes of u and its non-local term, from the pilot simulation."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.dynamics import targets
+from tdkeras.dynamics.grid import Interval
+from tdkeras.dynamics.pilot import Pilot, flat_driver
+from tdkeras.dynamics.process import Dynamics, new_seed
+from tdkeras.support.derivatives import value_and_slope
+
+_PROBE_ROWS = 1024
+_RUNAWAY = 1e30
+_DEPARTURE_RANGE = (0.01, 0.1)  # as shares of the spread of u
+
+
+def terminal_is_finite(dynamics: Dynamics, pilot: Pilot) -> bool:
+    """As an input, g is also differentiated before the horizon, and at the start itself."""
+    x = tf.constant(np.vstack([dynamics.problem.state, pilot.x]), dynamics.dtype)
+    return all(np.isfinite(a).all() for a in value_and_slope(dynamics.problem.terms.terminal, x))
+
+
+def is_never_negative(dynamics: Dynamics, pilot: Pilot) -> bool:
+    """Whether g ≥ 0, f ≥ 0 at u = 0, and no rule takes u below zero, wherever the pilot went."""
+    rules, t, x = dynamics.rules, tf.constant(pilot.t), tf.constant(pilot.x)
+    payoff = dynamics.problem.terms.terminal(tf.constant(pilot.final_x))
+    values = [payoff, _driver_at(dynamics, pilot, 0.0)]
+    if rules.boundary and rules.boundary.value:
+        values.append(rules.boundary.value(t, x))
+    for event in rules.events:
+        if event.value:
+            dates = tf.constant(np.resize(event.dates, len(t)), t.dtype)
+            values += [event.value(dates, x, 0 * t + u) for u in (0.0, float(np.max(payoff)))]
+    return all(np.min(value) >= 0 for value in values)
+
+
+def _driver_at(dynamics: Dynamics, pilot: Pilot, u: float) -> np.ndarray:
+    """f at the pilot's points, for a flat solution."""
+    t, x = (tf.constant(part[:_PROBE_ROWS], tf.float64) for part in (pilot.t, pilot.x))
+    return flat_driver(dynamics.problem, t, x, u).numpy()
+
+
+def value_range(dynamics: Dynamics, pilot: Pilot) -> tuple[float, float]:
+    """Roughly the middle and the spread of u: that of the rewards, and what f adds."""
+    problem, rules = dynamics.problem, dynamics.rules
+    payoff = problem.terms.terminal(tf.constant(pilot.final_x)).numpy().astype(np.float64)
+    extra = 0.0
+    if rules.events:
+        final_x, u = tf.constant(pilot.final_x, tf.float64), tf.constant(payoff)
+        for event in rules.events[::-1]:
+            for date in event.dates[::-1] if event.value else ():
+                u = event.value(0 * u + date, final_x, u)
+        extra = abs(np.mean(u) - payoff.mean()) / 3
+        payoff = max(payoff, u.numpy(), key=np.std) if np.ptp(u) == 0 else u.numpy()
+    if rules.boundary and rules.boundary.value:
+        given = rules.boundary.value(tf.constant(pilot.t), tf.constant(pilot.x))
+        extra = max(extra, np.abs(given - payoff.mean()).mean() / 4)
+    if obstacle := problem.terms.obstacle:
+        final_x = tf.constant(pilot.final_x)
+        payoff = np.maximum(payoff, obstacle(problem.horizon + 0 * final_x[:, 0], final_x))
+        earlier = np.maximum(obstacle(tf.constant(pilot.t), tf.constant(pilot.x)), payoff.mean())
+        payoff = max(payoff, earlier.astype(np.float64), key=np.std)
+    h = problem.horizon / dynamics.grid.intervals
+    levels, scatter = [float(payoff.mean())], 0.0
+    for _ in range(dynamics.grid.intervals):
+        f = _driver_at(dynamics, pilot, levels[-1])
+        if not np.abs(f).max() < _RUNAWAY:
+            break
+        levels.append(levels[-1] + h * f.mean())
+        scatter += h * f.std() / 2
+    # A mean absolute deviation, which a heavy tail does not inflate.
+    spread = math.hypot(
+        1.25 * np.abs(payoff - payoff.mean()).mean(), np.std(levels), scatter, extra
+    )
+    middle = float(np.mean(levels))
+    return middle, max(spread, 1e-3 * abs(middle)) or 1.0
+
+
+def departure(
+    dynamics: Dynamics, pilot: Pilot, value_scale: float, rng: np.random.Generator
+) -> float | None:
+    """The size of u − g if g nearly solves the equation. The network then learns only that."""
+    problem = dynamics.problem
+    if problem.terms.obstacle or dynamics.grid.spans > 1:
+        return None
+    h = problem.horizon / dynamics.grid.intervals
+    t = tf.minimum(pilot.t[:_PROBE_ROWS], problem.horizon - h)
+    interval, x = Interval(t, h + 0 * t, t < 0), tf.constant(pilot.x[:_PROBE_ROWS])
+    residuals, tables = [], dynamics.tables(rng)
+    for _ in range(2):  # the product of two estimates is free of their noise
+        noise = targets.target_noise(dynamics, new_seed(rng), _PROBE_ROWS)
+        here, target = targets.td_target(
+            dynamics, lambda _, y: problem.terms.terminal(y), interval, x, noise, tables
+        )
+        residuals.append(dynamics.grid.intervals * (target - here.u).numpy().astype(np.float64))
+    size = abs(float(np.mean(residuals[0] * residuals[1]))) ** 0.5
+    least, most = (share * value_scale for share in _DEPARTURE_RANGE)
+    return max(size, least) if size < most else None
+
+
+def nonlocal_scale(
+    dynamics: Dynamics, pilot: Pilot, value_scale: float, rng: np.random.Generator
+) -> float:
+    """The size of the non-local term if u were g."""
+    if not dynamics.jumps:
+        return 0.0
+    t, x = tf.constant(pilot.t[:_PROBE_ROWS]), tf.constant(pilot.x[:_PROBE_ROWS])
+    payoff = dynamics.problem.terms.terminal
+    noise = targets.target_noise(dynamics, new_seed(rng), _PROBE_ROWS)
+    total = tf.zeros_like(t)
+    for process, table in zip(dynamics.jumps, dynamics.tables(rng), strict=True):
+        for level in (noise.uniform[:, 0] + np.arange(8)[:, None]) / 8:
+            move = process.single(t, x, table, process.row_at(table, level))
+            total += process.rate * (payoff(x + move) - payoff(x)) / 8
+    size = np.sqrt(np.mean(np.nan_to_num(total, posinf=0, neginf=0) ** 2))
+    return float(max(size, 0.03 * value_scale / dynamics.problem.horizon))

@@ -1,0 +1,89 @@
+"""A problem's Lévy measures, checked and fitted to its dimension, horizon and parameters."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.equation.probe import Box, Probe
+from tdkeras.levy.compensator import check_integrable
+from tdkeras.levy.compound_poisson import CompoundPoisson, LevyMeasure
+from tdkeras.levy.law_family import LawFamily
+from tdkeras.levy.size_law import Law
+from tdkeras.support import checks
+from tdkeras.support.callables import UserFunction
+
+MAX_JUMPS_A_PATH = 1_000_000
+
+
+class JumpTerm(NamedTuple):
+    """Where the rate or the law varies, `clock_rate` and `law` are typical ones."""
+
+    measure: CompoundPoisson
+    clock_rate: float
+    clocks: int
+    law: Law
+    small_variance: float
+    effect: UserFunction | None
+    varying_rate: UserFunction | None
+    family: LawFamily | None
+
+    @property
+    def total_rate(self) -> float:
+        return self.clock_rate * self.clocks
+
+
+def check_jumps(given: Any, horizon: float, box: Box, probe: Probe) -> tuple[JumpTerm, ...]:
+    terms = []
+    for entry in [] if given is None else given if isinstance(given, list | tuple) else [given]:
+        if not isinstance(entry, LevyMeasure):
+            raise TypeError(
+                "`jumps` must be a Lévy measure, such as CompoundPoisson(rate, sizes), or a list "
+                f"of them; got {checks.describe(entry)}."
+            )
+        terms += [_term(*part, horizon, box, probe) for part in [entry.split(horizon)]]
+    return tuple(term for term in terms if term.clock_rate > 0)
+
+
+def checked_rates(rate: UserFunction, t: np.ndarray, x: np.ndarray) -> np.ndarray:
+    values = rate(tf.constant(t), tf.constant(x)).numpy()
+    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        raise ValueError(
+            f"The jumps' `rate` is {values[bad][0]:g} at t = {t[bad][0]:g}, x = {x[bad][0][:4]}. "
+            "It must be finite and not negative wherever paths go."
+        )
+    return values
+
+
+def _term(
+    measure: CompoundPoisson, small_variance: float, horizon: float, box: Box, probe: Probe
+) -> JumpTerm:
+    family = LawFamily(measure.sizes, box) if callable(measure.sizes) else None
+    law = family.middle if family else measure.law
+    effect = None
+    if callable(measure.effect):
+        sizes = law.draw(np.random.default_rng(0), len(probe.t))
+        effect = probe._replace(z=sizes).callable("effect", measure.effect, "txz", [(probe.dim,)])
+        check_integrable(effect, law, probe.x[0])
+    elif law.size not in (1, probe.dim):
+        raise ValueError(
+            f"`jumps` has `sizes` with {law.size} components, but `start` has "
+            f"{probe.dim}. Give a scalar law or one of shape [{probe.dim}]."
+        )
+    elif family:
+        family.mean_effect(measure.effect == "exponential")  # refuses an infinite compensator
+    rate, varying = measure.rate, None
+    if callable(rate):
+        varying = probe.callable("rate", rate, "tx", [()])
+        checked_rates(varying, probe.t[:1], probe.x[:1])
+        near = np.nan_to_num(varying(tf.constant(probe.t), tf.constant(probe.x)), posinf=0)
+        rate = max(float(np.maximum(near, 0).mean()), 0.05 / horizon)
+    clocks = probe.dim if measure.per_coordinate else 1
+    if rate * clocks * horizon > MAX_JUMPS_A_PATH:
+        raise ValueError(
+            f"`jumps` gives {rate * clocks * horizon:.3g} jumps a path, over the limit of "
+            f"{MAX_JUMPS_A_PATH:,}. Lower the `rate` or raise the `cutoff`."
+        )
+    return JumpTerm(measure, rate, clocks, law, small_variance, effect, varying, family)

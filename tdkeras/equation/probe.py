@@ -1,0 +1,78 @@
+"""Checks a problem's callables on one small batch, and hands them its parameters."""
+
+from __future__ import annotations
+
+import keyword
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tdkeras.support import checks
+from tdkeras.support.callables import Shape, UserFunction
+
+Box = dict[str, tuple[float, float]]
+
+MAX_PARAMETERS = 256
+
+
+class Probe(NamedTuple):
+    """A batch of arguments. `x` holds whole states: the coordinates, then the parameters."""
+
+    t: np.ndarray
+    x: np.ndarray
+    u: np.ndarray
+    z: np.ndarray
+    parameters: tuple[str, ...]
+
+    @property
+    def dim(self) -> int:
+        return self.x.shape[1] - len(self.parameters)
+
+    def callable(self, name: str, value: Any, takes: str, shapes: Sequence[Shape]) -> UserFunction:
+        samples = {argument: getattr(self, argument) for argument in takes}
+        return UserFunction(name, value, samples, shapes, self.parameters)
+
+    def function(self, name: str, value: Any, takes: str, shape: Shape = ()) -> UserFunction:
+        """A callable, a constant or `None` (zero), as a checked function."""
+        if callable(value):
+            return self.callable(name, value, takes, [shape])
+        constant = checks.real_array(name, 0.0 if value is None else value)
+        if constant.shape not in ((), shape):
+            raise ValueError(
+                f"`{name}` must be a callable, a number or of shape {list(shape)}; "
+                f"got shape {list(constant.shape)}."
+            )
+        return self.callable(name, lambda *_: constant, takes, [shape])
+
+
+def check_box(parameters: Any) -> Box:
+    if parameters is None:
+        return {}
+    if not isinstance(parameters, Mapping):
+        raise TypeError(
+            '`parameters` must map each name to its range, as in {"vol": (0.1, 0.4)}; '
+            f"got {checks.describe(parameters)}."
+        )
+    checks.integer("the number of `parameters`", len(parameters), low=0, high=MAX_PARAMETERS)
+    box = {}
+    for name, given in parameters.items():
+        if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
+            raise ValueError(f"`parameters` has {name!r}, which cannot be an argument's name.")
+        if name in ("t", "x", "u", "z"):
+            raise ValueError(
+                f"`parameters` has `{name}`, which clashes with the arguments t, x, u and z."
+            )
+        ends = checks.real_array(f"parameters[{name!r}]", given)
+        if ends.shape != (2,) or ends[0] >= ends[1]:
+            raise ValueError(
+                f"The parameter `{name}` needs a range (low, high) that is not empty; "
+                f"got {checks.describe(given)}."
+            )
+        box[name] = float(ends[0]), float(ends[1])
+    return box
+
+
+def box_ends(box: Mapping[str, Sequence[float]]) -> np.ndarray:
+    """The low and the high ends, `[2, k]`."""
+    return np.reshape(list(box.values()), (-1, 2)).T

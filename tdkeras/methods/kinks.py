@@ -1,0 +1,100 @@
+"""Finds the operations of a stored function that put kinks and jumps where paths go."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.network.soft_function import JUMPS, KINKS, RANKS, SUMS, Site, argument, grouped
+from tdkeras.network.stored_functions import Step, operations
+
+ROWS = 1021  # a prime, so that the batch's axis is told from the others
+_MOST_SITES, _MOST_CUTS, _FEWEST_TERMS = 48, 4, 4
+# These would stay rough, and u with them.
+_ROUGH = frozenset(
+    """ArgMax ArgMin Bucketize Ceil ClipByValue Floor FloorDiv FloorMod LeakyRelu LowerBound Relu6
+    Rint Round Select UpperBound Where""".split()  # noqa: SIM905
+)
+
+
+def find_sites(stored: dict[str, Any], t: tf.Tensor, x: tf.Tensor) -> dict[str, Any] | None:
+    """What `SoftFunction` takes, from `ROWS` points; `None` if the function cannot be softened."""
+    values = dict(zip(stored["inputs"][::-1], (x, t), strict=False))
+    moving, met = {stored["inputs"][-1]}, []
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(x)
+        for step in operations(stored):
+            inputs = [values[name] for name in step.inputs]
+            values.update(zip(step.outputs, step.run(inputs), strict=True))
+            if moving.intersection(step.inputs) and step.type not in ("Shape", "Size", "ZerosLike"):
+                moving.update(step.outputs)
+                met.append((step, inputs))
+    sites = {}
+    for step, inputs in met:
+        if step.type in _ROUGH:
+            return None
+        if step.type in KINKS + JUMPS + RANKS + SUMS and inputs[0].dtype.is_floating:
+            weights = None
+            if step.type == "TopKV2":
+                weights = tape.gradient(values[stored["output"]], values[step.outputs[0]])
+            if site := _site(step, inputs, weights):
+                sites[step.name] = site._asdict()
+    return {"function": stored, "sites": sites} if len(sites) <= _MOST_SITES else None
+
+
+def is_rough(fields: dict[str, Any]) -> bool:
+    """Whether softening changes the function."""
+    steps = operations(fields["function"])
+    return any(step.name in fields["sites"] and step.type not in SUMS for step in steps)
+
+
+def _site(step: Step, inputs: list[tf.Tensor], weights: tf.Tensor | None) -> Site | None:
+    given = argument(step, inputs)
+    shape = given.shape.as_list()
+    if shape.count(ROWS) != 1:
+        return None
+    order = sorted(range(len(shape)), key=lambda axis: shape[axis] != ROWS)
+    if step.type in RANKS + SUMS:
+        reduced = np.ravel(-1 if step.type == "TopKV2" else inputs[1]) % len(shape)
+        fewest = _FEWEST_TERMS if step.type in SUMS else 2
+        if len(reduced) != 1 or reduced[0] == order[0] or shape[reduced[0]] < fewest:
+            return None
+        order.sort(key=lambda axis: axis == reduced[0])
+    site = Site(order, [shape[axis] for axis in order[1:]], None, None)
+    a = grouped(site, given).numpy().astype(np.float64)
+    if not np.isfinite(a).all():
+        return None
+    if step.type in KINKS + JUMPS:
+        # A guard that never acts, or the test of a flag, is better left as it is.
+        switches = ((a > 0).any(axis=0) & (a < 0).any(axis=0)).any()
+        if not switches or len(np.unique(a)) <= 2 * site.size:
+            return None
+    in_logarithms = step.type in RANKS and bool((a > 0).all())
+    a = np.log(a) if in_logarithms else a
+    centre = a.mean(axis=0)
+    noise = a - centre
+    if step.type in RANKS:  # what moves all members alike does not blur their order
+        noise = (noise - noise.mean(axis=2, keepdims=True)) / math.sqrt(1 - 1 / a.shape[2])
+    scale = 1.25 * np.abs(noise).mean(axis=0)
+    scale = np.maximum(scale, 0.05 * scale.max()) if step.type in RANKS else scale
+    scale = np.maximum(scale, 1e-4 * np.abs(a).mean() + 1e-12)
+    cuts = _cuts(site, weights) if weights is not None else []
+    if step.type == "TopKV2" and len(cuts) < 2:
+        return None
+    return site._replace(
+        centre=centre.tolist(), scale=scale.tolist(), in_logarithms=in_logarithms, cuts=cuts
+    )
+
+
+def _cuts(site: Site, weights: tf.Tensor) -> list[int]:
+    """The ranks between which the function weighs the sorted members alike."""
+    by_rank = np.moveaxis(tf.convert_to_tensor(weights).numpy(), -1, 0)
+    by_rank = np.pad(by_rank.reshape(len(by_rank), -1), [(1, 1), (0, 0)])
+    changes = np.abs(np.diff(by_rank, axis=0)).mean(axis=1)
+    cuts = np.flatnonzero(changes > 1e-4 * changes.max())
+    if len(cuts) > _MOST_CUTS:
+        cuts = cuts[np.linspace(0, len(cuts) - 1, _MOST_CUTS).round().astype(int)]
+    return cuts.tolist()

@@ -1,0 +1,78 @@
+"""A checkpoint of format 1 has no spec. Its scales follow from the problem and the seed."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.dynamics import scales
+from tdkeras.dynamics.pilot import Pilot, run_pilot
+from tdkeras.dynamics.process import Dynamics
+from tdkeras.dynamics.smoothness import smoothness_of
+from tdkeras.dynamics.stiffness import pace_of
+from tdkeras.equation.problem import PIDE
+from tdkeras.network import stored_functions
+from tdkeras.network.models import PaperNetwork, SolutionModel
+from tdkeras.storage.format_1.features import Features
+from tdkeras.storage.format_1.network import ValueNetwork
+
+
+def refitted_model(problem: PIDE, settings: dict[str, Any]) -> tuple[SolutionModel, Dynamics]:
+    """The untrained model that the run began with, and the dynamics that it ran on."""
+    rng, dtype = np.random.default_rng(settings["seed"]), settings["dtype"]
+    fewest = 10 if problem.terms.obstacle else 24
+    intervals = settings["intervals"] or pace_of(problem).intervals(fewest)
+    dynamics = Dynamics(problem, tf.as_dtype(dtype), intervals)
+    is_paper = settings["recipe"] == "PaperRecipe"
+    if is_paper:
+        dynamics.least_training_rate = 0.0
+    pilot = run_pilot(dynamics, rng)
+    width = settings["width"] or (25 if problem.dim == 1 else problem.dim + 10)
+    spec = {"domain": pilot.domain.to_json(), "width": width, "blocks": settings["blocks"]}
+    if is_paper:
+        return PaperNetwork(json.dumps(spec), dtype=dtype, name="paper_network"), dynamics
+    spec |= _fitted(dynamics, pilot, settings["use_terminal"], rng)
+    return ValueNetwork(json.dumps(spec), dtype=dtype, name="value_network"), dynamics
+
+
+def check_refitted(model: SolutionModel, start: np.ndarray, recorded: float) -> None:
+    """With the checkpoint's weights, the model must give the y0 that the checkpoint recorded."""
+    y0 = float(model.call((np.zeros(1), start[None]))[0][0])
+    if abs(y0 - recorded) > 1e-3 * max(abs(recorded), getattr(model, "value_scale", 0.0)):
+        raise ValueError(
+            f"This checkpoint of format 1 recorded y0 = {recorded:g}, but its weights now give "
+            f"{y0:g}: its network's scales cannot be fitted again on this device or with these "
+            "versions. Finish the run where it began, or use another `checkpoint_dir`."
+        )
+
+
+def _fitted(
+    dynamics: Dynamics, pilot: Pilot, use_terminal: bool, rng: np.random.Generator
+) -> dict[str, Any]:
+    problem, terms = dynamics.problem, dynamics.problem.terms
+    stored = None
+    with contextlib.suppress(stored_functions.NotFreezableError):
+        spec = tf.TensorSpec([None, problem.dim], dynamics.dtype)
+        stored = stored_functions.freeze(terms.terminal, [spec])
+    is_input = bool(stored) and use_terminal and smoothness_of(dynamics, pilot).terminal
+    is_input = is_input and scales.terminal_is_finite(dynamics, pilot)
+    terminal = terms.terminal if is_input else None
+    features = Features.fit(pilot.x, problem.horizon, pilot.domain.floor, terminal)
+    mean, scale = scales.value_range(dynamics, pilot)
+    return {
+        **dynamics.rules.to_json(problem.dim, dynamics.dtype),
+        "features": features.to_json(),
+        "terminal": stored,
+        "terminal_is_input": is_input,
+        "value_mean": mean,
+        "value_scale": scale,
+        "nonlocal_scale": scales.nonlocal_scale(dynamics, pilot, scale, rng),
+        "departure_from_terminal": scales.departure(dynamics, pilot, scale, rng)
+        if is_input
+        else None,
+        "never_stops_for_nothing": scales.is_never_negative(dynamics, pilot),
+    }
