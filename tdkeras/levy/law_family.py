@@ -128,7 +128,7 @@ class LawFamily:
         error_of = self._error_measure()
         fits = []
         # Errors of single quantiles largely cancel, but not that of the mean, so it counts extra.
-        wanted = np.column_stack([quantiles * np.sqrt(self._masses), 3 * quantiles @ self._masses])
+        wanted = np.column_stack([quantiles * np.sqrt(self._masses), quantiles @ self._masses])
         for degrees in _growing_terms(points, wanted):
             table = (np.linalg.pinv(_chebyshev(points, degrees) / size) @ (quantiles / size)).T
             errors = error_of(_chebyshev(self._held_out, degrees) @ table.T)
