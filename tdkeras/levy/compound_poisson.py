@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tdkeras.levy.rare_sizes import by_rarity
 from tdkeras.levy.size_law import Law
 from tdkeras.support import checks
 
@@ -30,6 +31,10 @@ class LevyMeasure(abc.ABC):
     @abc.abstractmethod
     def split(self, horizon: float) -> tuple[CompoundPoisson, float]:
         """The jumps that are simulated one by one, and the variance a year of all the others."""
+
+    def parts(self, horizon: float) -> list[tuple[CompoundPoisson, float]]:
+        """As `split`, but with rare, far jumps as measures of their own, after the common ones."""
+        return [self.split(horizon)]
 
 
 class CompoundPoisson(LevyMeasure):
@@ -59,7 +64,8 @@ class CompoundPoisson(LevyMeasure):
             moment = "E[z]" if effect == "additive" else "E[exp(z)]"
             raise ValueError(
                 f"`sizes` ({type(sizes).__name__}) has no finite {moment}, so with the {effect} "
-                "effect the compensator is infinite. Use a law with a lighter tail."
+                "effect the compensator is infinite, or rests on jumps too rare to sum. "
+                "Use a law with a lighter tail."
             )
 
     @functools.cached_property
@@ -80,6 +86,14 @@ class CompoundPoisson(LevyMeasure):
     def split(self, horizon: float) -> tuple[CompoundPoisson, float]:
         return self, 0.0
 
+    def parts(self, horizon: float) -> list[tuple[CompoundPoisson, float]]:
+        pieces = [] if callable(self.sizes) else by_rarity(self.law)
+        measures = [
+            CompoundPoisson(_scaled(self.rate, share), sizes, self.effect, self.per_coordinate)
+            for sizes, share in pieces
+        ]
+        return [measure.split(horizon) for measure in measures or [self]]
+
     def __repr__(self) -> str:
         rate = "callable" if callable(self.rate) else f"{self.rate:g}"
         sizes = "callable" if callable(self.sizes) else type(self.sizes).__name__
@@ -88,3 +102,14 @@ class CompoundPoisson(LevyMeasure):
             f"CompoundPoisson(rate={rate}, sizes={sizes}, "
             f"effect={effect}, per_coordinate={self.per_coordinate})"
         )
+
+
+def _scaled(rate: Any, share: float) -> Any:
+    if not callable(rate):
+        return share * rate
+
+    @functools.wraps(rate, updated=())  # the signature says which parameters it takes
+    def scaled_rate(*arguments: Any, **parameters: Any) -> Any:
+        return share * rate(*arguments, **parameters)
+
+    return scaled_rate
