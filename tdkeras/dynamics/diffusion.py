@@ -7,8 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.dynamics.root_search import find_roots, probe_states
+from tdkeras.dynamics.square_root import SquareRoots, exponential_ratios
 from tdkeras.equation.problem import PIDE
-from tdkeras.support.callables import states_near
 
 Drift = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 
@@ -17,10 +18,21 @@ Drift = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 _STENCIL = 0.1
 # Up to this many Brownian motions, a coupled σ is differentiated along each of them.
 _MAX_PROBES = 6
+# Keeps quotients by a standard deviation finite, with their slopes, in float32.
+_TINY = 1e-12
+# The least logarithm of a price's change in one step. Rounding would take a lower one below zero.
+_DEEPEST_FALL = -8.0
+# The share of a root's own rate that the intervals must resolve, set by the bias of Heston prices.
+_ROOT_RATE_SHARE = 0.04
 
 
 class Diffusion:
-    """σ(t, x) = volatility(t, x) · mixing. Increments are mixed first, once, and then scaled."""
+    """σ(t, x) = volatility(t, x) · mixing. Increments are mixed first, once, and then scaled.
+
+    Attributes:
+        roots: the square-root coordinates that can come near their floor, if there are any.
+        fastest_rate: a rate per unit time that the intervals must resolve for their sake.
+    """
 
     def __init__(self, problem: PIDE, dtype: tf.DType) -> None:
         terms = problem.terms
@@ -28,7 +40,20 @@ class Diffusion:
         self.volatility = terms.volatility
         self.mixing = None if terms.mixing is None else tf.constant(terms.mixing, dtype)
         self.is_zero = self.volatility is None and not np.any(terms.mixing)
-        self.is_coupled = self.volatility is not None and not _is_separable(problem)
+        self.is_coupled = False
+        self.roots: SquareRoots | None = None
+        self.fastest_rate = 0.0
+        if volatility := self.volatility:
+            # Coordinates past the problem's own are parameters, which never move.
+            frozen = np.arange(volatility.row_shape[0]) >= problem.dim
+            roots = find_roots(
+                problem, lambda t, x: _squares(volatility(t, x)), _is_separable(problem)
+            )
+            if roots:
+                self.roots = SquareRoots(roots, dtype)
+                self.fastest_rate = _ROOT_RATE_SHARE * roots.rate
+                frozen |= self.roots.is_root
+            self.is_coupled = not _is_separable(problem, frozen)
 
     def mix(self, brownian: tf.Tensor) -> tf.Tensor:
         if self.mixing is None:
@@ -44,7 +69,7 @@ class Diffusion:
     def transposed(self, t: tf.Tensor, x: tf.Tensor, gradient: tf.Tensor) -> tf.Tensor:
         """z = σ(t, x)ᵀ ∇u."""
         if self.volatility is not None:
-            scale = self.volatility(t, x)
+            scale = self.volatility(t, self.roots.lifted(x) if self.roots else x)
             if scale.shape.rank == 3:
                 return tf.reduce_sum(scale * gradient[:, :, None], axis=1)
             gradient = scale * gradient
@@ -62,6 +87,8 @@ class Diffusion:
         signs: tf.Tensor,
     ) -> tf.Tensor:
         """X at t + h. `mixed` is ΔW/√h and `signs` are independent ±1 draws, both mixed."""
+        if self.roots:
+            return self._step_with_roots(drift, t, x, h, mixed, signs)
         span = h[:, None]
         increment = mixed * tf.sqrt(span)
         slope = drift(t, x)
@@ -73,6 +100,94 @@ class Diffusion:
             euler = _times(scale, increment)
             noise = self._noise(t + h, drifted, scale, tf.sqrt(span), increment, signs)
         return x + 0.5 * span * (slope + drift(t + h, drifted + euler)) + noise
+
+    def _step_with_roots(
+        self,
+        drift: Drift,
+        t: tf.Tensor,
+        x: tf.Tensor,
+        h: tf.Tensor,
+        mixed: tf.Tensor,
+        signs: tf.Tensor,
+    ) -> tf.Tensor:
+        """Draws the roots, then moves the rest with the roots held at their time averages."""
+        roots, volatility = self.roots, self.volatility
+        assert roots is not None and volatility is not None
+        span, root_h, middle = h[:, None], tf.sqrt(h)[:, None], t + h / 2
+        outlook = roots.outlook(drift, middle, x, span)
+        expected = volatility(middle, roots.placed(x, outlook.average))
+        deviation = roots.pick(_deviations(expected))
+        normal = roots.pick(_times(expected, mixed)) / deviation
+        end, average, martingale = roots.draw(outlook, deviation**2 * span, normal)
+
+        def half_drift(time: tf.Tensor, state: tf.Tensor) -> tf.Tensor:
+            ahead = tf.where(roots.is_root, state, state + span / 4 * drift(time, state))
+            return tf.where(roots.is_root, state, state + span / 2 * drift(time, ahead))
+
+        x = half_drift(t + h / 4, roots.placed(x, average))
+        scale = volatility(middle, x)
+        # The averages anticipate the roots' own Brownian motions W. So a loading on W is written
+        # as A + B√v around the expected average: A acts on ΔW, and B on the drawn ∫√v dW.
+        noise = _times(scale, mixed * root_h)
+        for members, drivers in roots.groups:
+            near, far = (
+                volatility(middle, roots.placed(x, tf.where(members, height, average)))
+                for height in (outlook.average, (1 + _STENCIL) ** 2 * outlook.average)
+            )
+            held, near, far = (
+                self._loadings(s, roots.columns[drivers]) for s in (scale, near, far)
+            )
+            plain = tf.gather(normal * root_h, drivers, axis=1)
+            drawn = tf.gather(martingale / deviation, drivers, axis=1)
+            noise += (near - held) * plain + (far - near) / _STENCIL * (drawn - plain)
+        moving = (~roots.is_root).reshape([-1] + [1] * (scale.shape.rank - 2))
+        scale = tf.where(moving, scale, tf.zeros_like(scale))
+        noise = tf.where(roots.is_root, tf.zeros_like(noise), noise)
+        moved = x + self._exponential_noise(middle, x, scale, root_h, mixed, signs, noise)
+        return roots.placed(half_drift(t + 3 * h / 4, tf.where(roots.is_root, x, moved)), end)
+
+    def _loadings(self, scale: tf.Tensor, drivers: np.ndarray) -> tf.Tensor:
+        """Each coordinate's volatility along the Brownian motion of the coordinate given for it."""
+        other = tf.gather(scale, drivers, axis=1)
+        products = scale * other / _deviations(other, keepdims=True)
+        if scale.shape.rank == 3:
+            return tf.reduce_sum(products, axis=2)
+        if self.mixing is None or self.mixing.shape.rank == 1:
+            return tf.zeros_like(scale)
+        return products * tf.reduce_sum(self.mixing * tf.gather(self.mixing, drivers), axis=1)
+
+    def _exponential_noise(
+        self,
+        t: tf.Tensor,
+        x: tf.Tensor,
+        scale: tf.Tensor,
+        root_h: tf.Tensor,
+        mixed: tf.Tensor,
+        signs: tf.Tensor,
+        noise: tf.Tensor,
+    ) -> tf.Tensor:
+        """∫ σ dW from its leading term `noise`, exact where σᵢ is linear in xᵢ.
+
+        Heavy tails of the variance would take a price below zero in an Itô–Taylor step. That
+        step still supplies what the exponential lacks: curvature and coupling.
+        """
+        assert self.volatility is not None
+        deviation = _deviations(scale)
+        size = deviation * root_h
+        shift = tf.where(deviation > 2 * _TINY, _STENCIL * size, tf.zeros_like(size))
+        up, down = (_deviations(self.volatility(t, x + way)) for way in (shift, -shift))
+        growth = (up - down) / (up + down) / (_STENCIL * tf.maximum(size, _TINY))
+        exponent = noise - 0.5 * growth * size**2
+        increment = mixed * root_h
+        euler = _times(scale, increment)
+        is_sampled = self.is_coupled and self.size > _MAX_PROBES
+        square = (_times(scale, signs * root_h) if is_sampled else size) ** 2
+        rest = self._noise(t, x, scale, root_h, increment, signs) - euler
+        rest -= 0.5 * growth * (euler**2 - square)
+        logarithm = growth * exponent
+        deepest = np.expm1(_DEEPEST_FALL).item() / tf.minimum(logarithm, _DEEPEST_FALL)
+        usual = exponent * exponential_ratios(logarithm)[0] + rest
+        return tf.where(logarithm < _DEEPEST_FALL, exponent * deepest, usual)
 
     def _noise(
         self,
@@ -122,18 +237,30 @@ def _times(scale: tf.Tensor, vector: tf.Tensor) -> tf.Tensor:
     return scale * vector
 
 
-def _is_separable(problem: PIDE) -> bool:
-    """Whether σ is diagonal with σᵢ a function of xᵢ alone, which allows a far cheaper step."""
+def _squares(scale: tf.Tensor, keepdims: bool = False) -> tf.Tensor:
+    """The diagonal of σσᵀ."""
+    return tf.reduce_sum(scale**2, 2, keepdims) if scale.shape.rank == 3 else scale**2
+
+
+def _deviations(scale: tf.Tensor, keepdims: bool = False) -> tf.Tensor:
+    return tf.sqrt(_squares(scale, keepdims) + _TINY**2)
+
+
+def _is_separable(problem: PIDE, frozen: np.ndarray | bool = False) -> bool:
+    """Whether σ is diagonal with σᵢ a function of xᵢ alone, which allows a far cheaper step.
+
+    It may also depend on the `frozen` coordinates, which the step holds still.
+    """
     volatility = problem.terms.volatility
     if volatility is None or len(volatility.row_shape) == 2:
         return False
-    x = states_near(problem.start)
-    t = tf.constant(np.linspace(0.0, problem.horizon, len(x)))
+    times, x = probe_states(problem)
+    t, index = tf.constant(times), np.arange(x.shape[1])
     before = volatility(t, tf.constant(x)).numpy()
     # Any two coordinates differ in some binary digit of their index.
-    for digit in range((problem.dim - 1).bit_length()):
+    for digit in range((len(index) - 1).bit_length()):
         for value in (0, 1):
-            moved = (np.arange(problem.dim) >> digit) % 2 == value
+            moved = ((index >> digit) % 2 == value) & np.logical_not(frozen)
             after = volatility(t, tf.constant(np.where(moved, x[::-1], x))).numpy()
             if not np.allclose(after[:, ~moved], before[:, ~moved], rtol=1e-6, atol=0):
                 return False
