@@ -147,7 +147,10 @@ def test_a_far_call_when_the_variance_often_touches_zero(rng):
     exact = 100 - np.sqrt(2e4) / np.pi * integrate.quad(integrand, 0, np.inf, limit=500)[0]
     assert exact == pytest.approx(4.95212, abs=2e-5)
     # Given the variance's path, the price is log-normal, and two draws reveal its law.
-    step, paths = tf.function(stepper(heston(), tf.float32), jit_compile=True), 40_000
+    step, paths = (
+        tf.function(stepper(heston(), tf.float32), jit_compile=True, autograph=False),
+        40_000,
+    )
     v, centre, variance = np.full(2 * paths, 0.16), np.log(100), 1e-12
     for _ in range(80):
         normals = np.stack([np.tile(rng.standard_normal(paths), 2), np.repeat([1, -1], paths)], 1)
@@ -210,7 +213,7 @@ def test_slopes_are_finite_on_the_floor_and_without_time(problem, compiled, rng)
             end, z = step(x, h, normals), diffusion.transposed(h, x, tf.ones_like(x))
         return end, tape.gradient(end, x), tape.gradient(z, x)
 
-    run = tf.function(slopes, jit_compile=True) if compiled else slopes
+    run = tf.function(slopes, jit_compile=True, autograph=False) if compiled else slopes
     end, slope, z_slope = run(tf.constant(x), rng.standard_normal((600, 2)))
     assert np.isfinite([end, slope, z_slope]).all()
     assert np.min(end[:, 1]) > 0
