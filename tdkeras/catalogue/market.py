@@ -147,9 +147,9 @@ def count_chances(chance: tf.Tensor, counts: int) -> list[tf.Tensor]:
     """The chances that 0, 1, … `counts` − 1 of the independent events along axis 1 happen."""
     miss = tf.maximum(1 - chance, 1e-30)  # the floor keeps the odds finite
     none = tf.exp(tf.reduce_sum(tf.math.log(miss), axis=1))
-    chances, odds, ways = [none], chance / miss if counts > 1 else None, 1.0
+    chances, ways = [none], 1.0
     for _ in range(1, counts):
-        ending_here = odds * ways
+        ending_here = chance / miss * ways
         chances.append(none * tf.reduce_sum(ending_here, axis=1))
         ways = tf.cumsum(ending_here, axis=1, exclusive=True)
     return chances

@@ -1,0 +1,1 @@
+"""Reference solutions in NumPy and SciPy alone. They share no code with the solver."""
