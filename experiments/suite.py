@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 import tdkeras as td
-from experiments import american_reference, general, held_out, unseen
+from experiments import american_reference, general, hard, held_out, unseen
 from tdkeras import catalogue
 from tdkeras.catalogue.exact_errors import exact_values, relative_l2
 from tdkeras.dynamics.plain_paths import path_points
@@ -99,6 +99,7 @@ SUITES = {
     "full_rank": FULL_RANK,
     "general": {build.__name__: Case(build) for build in general.PROBLEMS},
     "held_out": {build.__name__: Case(build) for build in held_out.PROBLEMS},
+    "hard": {build.__name__: Case(build) for build in hard.PROBLEMS},
     "traded": TRADED,
     "unseen": UNSEEN,
     "scaling": SCALING,
