@@ -47,7 +47,8 @@ def exact_field(
 
         @tf.custom_gradient
         def lean(states: tf.Tensor) -> tuple[tf.Tensor, Callable[..., tf.Tensor]]:
-            return by_chunks(value, states), lambda up: up[:, None] * by_chunks(slope, states)
+            u = by_chunks(value, tf.stop_gradient(states))  # or the caller's tape keeps it all
+            return u, lambda up: up[:, None] * by_chunks(slope, states)
 
         return lean(x) if len(x) else terminal(x)
 
