@@ -2,9 +2,12 @@
 #   python -m export.publish --solution=runs/call --base_dir=export/models/tdkeras
 #   docker build -t tdkeras-serving export
 #   docker run -p 8500:8500 -p 8501:8501 tdkeras-serving
-# The server should be at least as new as the TensorFlow that exported.
-ARG SERVING_VERSION=latest
+# Exports load in TensorFlow of this version, which is older than the one that writes them.
+ARG SERVING_VERSION=2.20.0
 FROM tensorflow/serving:${SERVING_VERSION}
+
+# On a GPU image, keeps matrix products in full float32. A graph cannot ask for that itself.
+ENV NVIDIA_TF32_OVERRIDE=0
 
 COPY models/tdkeras /models/tdkeras
 COPY models.config /models/models.config

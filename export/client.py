@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,15 +17,26 @@ class ServingError(RuntimeError):
     """The server could not be reached, took too long, or refused the request."""
 
 
-def as_batch(t: Any, x: Any) -> tuple[np.ndarray, np.ndarray]:
-    """`t [n]` and `x [n, d]`, from one time or n."""
-    states, times = np.asarray(x, np.float64), np.asarray(t, np.float64)
-    if states.ndim != 2 or times.shape not in ((), states.shape[:1]):
+def as_batch(t: Any, x: Any, parameters: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
+    """A request's inputs by name: `x [n, d]`, and `[n]` for t and each parameter."""
+    states = np.asarray(x, np.float64)
+    if states.ndim != 2:
+        raise ValueError(f"`x` must have shape [n, d], got {list(states.shape)}.")
+    parameters = {} if parameters is None else parameters
+    if not isinstance(parameters, Mapping) or {"t", "x"} & set(parameters):
         raise ValueError(
-            f"`x` must have shape [n, d] and `t` be a number or [n]; got {list(states.shape)} "
-            f"and {list(times.shape)}."
+            f"`parameters` must map names, other than t and x, to values; got {parameters!r}."
         )
-    return np.broadcast_to(times, len(states)), states
+    inputs = {"x": states}
+    for name, value in {"t": t, **parameters}.items():
+        column = np.asarray(value, np.float64)
+        if column.shape not in ((), states.shape[:1]):
+            raise ValueError(
+                f"`{name}` must be a number or have shape [{len(states)}], one for each row of "
+                f"`x`; got {list(column.shape)}."
+            )
+        inputs[name] = np.broadcast_to(column, len(states))
+    return inputs
 
 
 def run(predict: Callable[..., Outputs], default_address: str) -> None:
@@ -35,6 +46,7 @@ def run(predict: Callable[..., Outputs], default_address: str) -> None:
     signature = flags.DEFINE_enum("signature", "serving_default", ["serving_default", "value"], "")
     t = flags.DEFINE_string("t", "0", "a time, or a JSON list of times")
     x = flags.DEFINE_string("x", None, "states as JSON, such as [[95], [105]]", required=True)
+    parameters = flags.DEFINE_string("parameters", "{}", 'as JSON, such as {"vol": 0.2}')
     timeout = flags.DEFINE_float("timeout", 10.0, "seconds")
 
     def main(argv: list[str]) -> None:
@@ -43,12 +55,13 @@ def run(predict: Callable[..., Outputs], default_address: str) -> None:
             outputs = predict(
                 address.value,
                 *points,
+                parameters=json.loads(parameters.value),
                 model=model.value,
                 signature=signature.value,
                 timeout=timeout.value,
             )
         except json.JSONDecodeError as error:
-            sys.exit(f"error: --t and --x must be JSON, got {error.doc!r}.")
+            sys.exit(f"error: --t, --x and --parameters must be JSON, got {error.doc!r}.")
         except (ServingError, ValueError) as error:
             sys.exit(f"error: {error}")
         print(json.dumps({name: value.tolist() for name, value in outputs.items()}))

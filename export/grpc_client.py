@@ -5,6 +5,7 @@ python -m export.grpc_client --address=localhost:8500 --t=0.5 --x='[[95], [105]]
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import grpc
@@ -22,6 +23,7 @@ def predict(
     t: Any,
     x: Any,
     *,
+    parameters: Mapping[str, Any] | None = None,
     model: str = "tdkeras",
     signature: str = "serving_default",
     timeout: float = 10.0,
@@ -31,7 +33,7 @@ def predict(
     request = predict_pb2.PredictRequest()
     request.model_spec.name = model
     request.model_spec.signature_name = signature
-    for name, value in zip("tx", as_batch(t, x), strict=True):
+    for name, value in as_batch(t, x, parameters).items():
         request.inputs[name].CopyFrom(tf.make_tensor_proto(value.astype(dtype)))
     try:
         with grpc.insecure_channel(address, _ANY_SIZE) as channel:

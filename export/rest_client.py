@@ -9,6 +9,7 @@ import http.client
 import json
 import urllib.error
 import urllib.request
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -21,13 +22,14 @@ def predict(
     t: Any,
     x: Any,
     *,
+    parameters: Mapping[str, Any] | None = None,
     model: str = "tdkeras",
     signature: str = "serving_default",
     timeout: float = 10.0,
 ) -> Outputs:
     """The signature's outputs by name. Raises `ServingError` with the cause."""
-    times, states = as_batch(t, x)
-    body = {"signature_name": signature, "inputs": {"t": times.tolist(), "x": states.tolist()}}
+    inputs = {name: value.tolist() for name, value in as_batch(t, x, parameters).items()}
+    body = {"signature_name": signature, "inputs": inputs}
     base = address if address.startswith(("http://", "https://")) else f"http://{address}"
     url = f"{base.rstrip('/')}/v1/models/{model}:predict"
     request = urllib.request.Request(

@@ -32,7 +32,22 @@ __all__ = [
 ]
 
 
+def _check_backend() -> None:
+    # Keras would fail on a backend that is not installed, without saying who chose it.
+    backend = os.environ.get("KERAS_BACKEND") or "tensorflow"
+    cause = "KERAS_BACKEND"
+    if backend == "tensorflow":
+        backend = importlib.import_module("keras").backend.backend()
+        cause = "keras.json, or chosen before this import"
+    if backend != "tensorflow":
+        raise ImportError(
+            f"tdkeras needs Keras's TensorFlow backend, but it is {backend!r} (from {cause}). "
+            "Set KERAS_BACKEND=tensorflow before Keras is first imported."
+        )
+
+
 def _import_api() -> None:
+    _check_backend()
     api = importlib.import_module("tdkeras.api")
     globals().update({name: getattr(api, name) for name in __all__ if name != "__version__"})
 

@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from tdkeras.equation.problem import PIDE
 from tdkeras.levy.size_law import Law
+from tdkeras.support import devices
 
 _ROWS = 48
 _INTEGRATED_COMPONENTS = 16
@@ -18,6 +19,11 @@ Fingerprint = dict[str, list[float]]
 
 def fingerprint(problem: PIDE) -> Fingerprint:
     """A few numbers for each argument of the problem, from probes near and far from the start."""
+    with tf.device(devices.HOST):  # a GPU makes other draws from the same seed
+        return _probe(problem)
+
+
+def _probe(problem: PIDE) -> Fingerprint:
     # RandomState, because NumPy keeps its stream fixed and fingerprints are stored.
     random = np.random.RandomState(0)
     terms, dim = problem.terms, problem.dim

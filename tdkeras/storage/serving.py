@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,70 +18,90 @@ from tdkeras.support import files
 from tdkeras.support.checks import within_horizon
 from tdkeras.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _WARM_UP_ROWS = (1, 64)
 
+# One valid row of a request, by input: t, x, then each parameter.
+Row = dict[str, np.ndarray]
 
-def with_gradient(model: SolutionModel, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, ...]:
-    """u, ∇u and the non-local term."""
+
+def with_gradient(
+    model: SolutionModel, t: tf.Tensor, x: tf.Tensor, p: tf.Tensor | None = None
+) -> tuple[tf.Tensor, ...]:
+    """u, its gradient in x, and the non-local term. `p [n, k]` holds any parameters."""
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(x)
-        u, nonlocal_term = model.call((t, x))
+        u, nonlocal_term = _outputs(model, t, x, p)
     return u, input_gradient(tape, u, x), nonlocal_term
+
+
+def _outputs(
+    model: SolutionModel, t: tf.Tensor, x: tf.Tensor, p: tf.Tensor | None = None
+) -> tuple[tf.Tensor, tf.Tensor]:
+    inputs: Any = (t, x) if p is None else (t, x, p)
+    return model.call(inputs)
 
 
 def export(base_dir: files.PathLike, model: SolutionModel, description: dict[str, Any]) -> Path:
     base = files.directory("base_dir", base_dir)
-    start = np.array(description["problem"]["start"], model.dtype)
+    box = getattr(model, "parameters", {})
+    typical = {"t": 0.0, "x": description["problem"]["start"]}
+    typical |= {name: (low + high) / 2 for name, (low, high) in box.items()}
+    row = {name: np.array(value, model.dtype) for name, value in typical.items()}
     public = {key: value for key, value in description.items() if key != "fingerprint"}
     header = {
         "format_version": FORMAT_VERSION,
         "tdkeras_version": __version__,
         "dtype": model.dtype,
+        "parameters": box,
     }
     # The server polls for numeric names, so the version gets its number only when it is whole.
     with files.staging(base) as folder:
         version = folder / "version"
-        _archive(model, start).write_out(str(version), verbose=False)
+        _archive(model, row).write_out(str(version), verbose=False)
         extra = version / "assets.extra"
         extra.mkdir()
         (extra / "problem.json").write_text(json.dumps({**header, **public}, indent=1) + "\n")
-        _write_warm_up(extra / "tf_serving_warmup_requests", start)
+        _write_warm_up(extra / "tf_serving_warmup_requests", row)
         files.flush(version)
         published = _publish(version, base)
     files.flush_names(base)
     return published
 
 
-def _archive(model: SolutionModel, start: np.ndarray) -> keras.export.ExportArchive:
-    def screen(t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """Swaps bad rows for the start, so that they cannot fail the batch; they come out NaN."""
-        good = within_horizon(t, model.horizon) & tf.math.is_finite(tf.reduce_sum(x, 1))
-        zero = tf.zeros_like(t)
-        return (
-            tf.where(good, t, zero),
-            tf.where(good[:, None], x, start),
-            tf.where(good, zero, np.nan),
-        )
+def _archive(model: SolutionModel, row: Row) -> keras.export.ExportArchive:
+    inputs = [tf.TensorSpec([None, *v.shape], model.dtype, name) for name, v in row.items()]
 
-    def everything(t: tf.Tensor, x: tf.Tensor) -> dict[str, tf.Tensor]:
-        safe_t, safe_x, spoil = screen(t, x)
-        u, gradient, nonlocal_term = with_gradient(model, safe_t, safe_x)
+    def points(*request: tf.Tensor) -> list[tf.Tensor]:
+        """t, x and, if there are parameters, p."""
+        t, x, *columns = _with_checked_shapes(request, inputs)
+        return [t, x, tf.stack(columns, axis=1)] if columns else [t, x]
+
+    def screen(t: tf.Tensor, *states: tf.Tensor) -> tuple[list[tf.Tensor], tf.Tensor]:
+        """Swaps bad rows for a good one, so that they cannot fail the batch; they come out NaN."""
+        total = tf.add_n([tf.reduce_sum(part, 1) for part in states])
+        good = within_horizon(t, model.horizon) & tf.math.is_finite(total)
+        _, start, *middle = row.values()
+        spares = zip(states, (start, np.array(middle)), strict=False)
+        safe = [tf.where(good[:, None], part, spare) for part, spare in spares]
+        zero = tf.zeros_like(t)
+        return [tf.where(good, t, zero), *safe], tf.where(good, zero, np.nan)
+
+    def everything(t: tf.Tensor, x: tf.Tensor, *columns: tf.Tensor) -> dict[str, tf.Tensor]:
+        t, *states = points(t, x, *columns)
+        safe, spoil = screen(t, *states)
+        u, gradient, nonlocal_term = with_gradient(model, *safe)
         return {
             "u": u + spoil,
             "grad": gradient + spoil[:, None],
             "nonlocal": nonlocal_term + spoil,
-            "in_domain": model.domain.contains(t, x),
+            "in_domain": model.domain.contains(t, tf.concat(states, 1)),
         }
 
-    def value(t: tf.Tensor, x: tf.Tensor) -> dict[str, tf.Tensor]:
-        safe_t, safe_x, spoil = screen(t, x)
-        return {"u": model.call((safe_t, safe_x))[0] + spoil}
+    def value(t: tf.Tensor, x: tf.Tensor, *columns: tf.Tensor) -> dict[str, tf.Tensor]:
+        safe, spoil = screen(*points(t, x, *columns))
+        return {"u": _outputs(model, *safe)[0] + spoil}
 
-    inputs = [
-        tf.TensorSpec([None], model.dtype, name="t"),
-        tf.TensorSpec([None, model.dim], model.dtype, name="x"),
-    ]
     archive = keras.export.ExportArchive()
     archive.track(model)
     for name, endpoint in (("serving_default", everything), ("value", value)):
@@ -90,7 +111,30 @@ def _archive(model: SolutionModel, start: np.ndarray) -> keras.export.ExportArch
     return archive
 
 
-def _write_warm_up(path: Path, start: np.ndarray) -> None:
+def _with_checked_shapes(
+    request: Sequence[tf.Tensor], specs: Sequence[tf.TensorSpec]
+) -> list[tf.Tensor]:
+    """The same tensors, once they fit. A server does not hold a request to the declared shapes.
+
+    The optimiser folds a rank, or one size, to what was declared. So whole shapes are compared:
+    they hold the unknown n, and cannot be folded.
+    """
+    shapes = [tf.shape(part) for part in request]
+    rows = tf.size(request[0])
+    # A −1 ends each shape, so that one input's extra axis cannot make up for another's lack.
+    found = tf.concat([piece for shape in shapes for piece in (shape, [-1])], 0)
+    wanted = tf.stack([size for spec in specs for size in (rows, *spec.shape[1:], -1)])
+    # Their lengths may differ. Joined in both orders they do not, and agree only if the two do.
+    fits = tf.reduce_all(tf.concat([found, wanted], 0) == tf.concat([wanted, found], 0))
+    expected = ", ".join(
+        f"{spec.name} [{', '.join(map(str, ['n', *spec.shape[1:]]))}]" for spec in specs
+    )
+    message = f"The inputs must have the shapes {expected}, with the same n. In that order, got"
+    with tf.control_dependencies([tf.debugging.Assert(fits, [message, *shapes], summarize=8)]):
+        return [tf.identity(part) for part in request]
+
+
+def _write_warm_up(path: Path, row: Row) -> None:
     from tensorflow_serving.apis import prediction_log_pb2  # noqa: PLC0415 (only exports need it)
 
     with tf.io.TFRecordWriter(str(path)) as writer:
@@ -99,8 +143,8 @@ def _write_warm_up(path: Path, start: np.ndarray) -> None:
                 log = prediction_log_pb2.PredictionLog()
                 request = log.predict_log.request
                 request.model_spec.signature_name = signature
-                request.inputs["t"].CopyFrom(tf.make_tensor_proto(np.zeros(rows, start.dtype)))
-                request.inputs["x"].CopyFrom(tf.make_tensor_proto(np.tile(start, (rows, 1))))
+                for name, value in row.items():
+                    request.inputs[name].CopyFrom(tf.make_tensor_proto(np.stack([value] * rows)))
                 writer.write(log.SerializeToString())
 
 

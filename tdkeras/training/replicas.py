@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.support import checks
+from tdkeras.support import checks, devices
 from tdkeras.training.step import State
 
 
@@ -37,12 +37,17 @@ class Replicas:
         return not has_chief and resolver.task_type == "worker" and resolver.task_id == 0
 
     def each(self, make: Callable[[int], Any]) -> Any:
-        """Gives every replica `make(its number)`."""
-        values = self.strategy.experimental_distribute_values_from_function(
-            lambda context: tf.nest.map_structure(
-                tf.identity, make(context.replica_id_in_sync_group)
-            )
-        )
+        """Gives every replica `make(its number)`, made on the host and kept on its own device."""
+        homes = devices.of_replicas(self.strategy)
+
+        def placed(context: Any) -> Any:
+            replica = context.replica_id_in_sync_group
+            with tf.device(devices.HOST):
+                value = make(replica)
+            with devices.on(homes[replica % len(homes)] if homes else None):
+                return tf.nest.map_structure(tf.identity, value)
+
+        values = self.strategy.experimental_distribute_values_from_function(placed)
         # With one local replica a step returns plain tensors, and a loop needs the same going in.
         local = self.strategy.experimental_local_results(values)
         return values if len(local) > 1 else local[0]

@@ -1,4 +1,4 @@
-"""The training step: one `tf.function` call a time interval, the same on one device or many."""
+"""The training step: one time interval, the same on one device or many."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import tensorflow as tf
 
 from tdkeras.methods.method import Method
 from tdkeras.methods.optimizers import Matrices
+from tdkeras.support import devices
+from tdkeras.training.replica_store import ReplicaStore
 
 
 class State(NamedTuple):
@@ -36,6 +38,8 @@ class TrainingStep:
         self.method = method
         self.strategy = strategy
         self.rows = rows
+        self._devices = devices.of_replicas(strategy)
+        self._stores: dict[tuple[Any, ...], tuple[ReplicaStore, ...]] = {}
         self.refresh = tf.function(
             lambda state: strategy.run(self._refresh, (state,)), autograph=False
         )
@@ -44,9 +48,10 @@ class TrainingStep:
 
     def repeat(self, state: State, supplies: Supplies, count: int) -> tuple[State, tf.Tensor]:
         """Takes `count` steps without a return to Python, which would cost as much as a step."""
+        stores = self._stores_for(state, supplies)
         try:
-            with self._executor():
-                result = self._repeat(state, supplies, tf.constant(count))
+            with self._executor(), devices.on(self._devices[0] if self._devices else None):
+                result = self._repeat(state, supplies, tf.constant(count), *stores)
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError) as error:
             if self._has_run or not self._jit_compile:
                 raise
@@ -56,6 +61,16 @@ class TrainingStep:
             return self.repeat(state, supplies, count)
         self._has_run = True
         return result
+
+    def _stores_for(self, state: State, supplies: Supplies) -> tuple[ReplicaStore, ...]:
+        """One for each of the two, where this process has several replicas."""
+        if len(self._devices) < 2:
+            return ()
+        templates = self.strategy.experimental_local_results((state, supplies))[0]
+        layout = tuple(map(tf.TensorSpec.from_tensor, tf.nest.flatten(templates)))
+        if layout not in self._stores:
+            self._stores[layout] = tuple(ReplicaStore(self.strategy, part) for part in templates)
+        return self._stores[layout]
 
     def _executor(self) -> contextlib.AbstractContextManager[Any]:
         """Outside XLA, parallel operations add up in varying order, and a seed would not repeat."""
@@ -71,7 +86,8 @@ class TrainingStep:
         compiled = tf.function(jit_compile=True, autograph=False)
         self._compiled_gradients: Any = compiled(self.gradients) if jit_compile else self.gradients
         self._compiled_update: Any = compiled(self._update) if jit_compile else self._update
-        self._repeat = tf.function(self._loop, autograph=False)
+        loop = self._loop if len(self._devices) < 2 else self._loop_in_place
+        self._repeat = tf.function(loop, autograph=False)
 
     def _loop(self, state: State, supplies: Supplies, count: tf.Tensor) -> tuple[State, tf.Tensor]:
         def body(index: tf.Tensor, state: State, records: tf.TensorArray) -> tuple[Any, ...]:
@@ -84,6 +100,27 @@ class TrainingStep:
             lambda index, *_: index < count, body, (tf.constant(0), state, empty)
         )
         return state, records.stack()
+
+    def _loop_in_place(
+        self, state: State, supplies: Supplies, count: tf.Tensor, *stores: ReplicaStore
+    ) -> tuple[State, tf.Tensor]:
+        """The same loop for several devices, between which only gradients travel."""
+        kept_state, kept_supplies = stores
+
+        def step() -> tf.Tensor:
+            state, record = self._step(kept_state.read(), kept_supplies.read())
+            kept_state.write(state)
+            return record
+
+        def body(index: tf.Tensor, records: tf.TensorArray) -> tuple[Any, ...]:
+            record = self.strategy.experimental_local_results(self.strategy.run(step))[0]
+            return index + 1, records.write(index, record)
+
+        self.strategy.run(kept_state.write, (state,))
+        self.strategy.run(kept_supplies.write, (supplies,))
+        empty = tf.TensorArray(self.method.dynamics.dtype, size=count)
+        _, records = tf.while_loop(lambda index, _: index < count, body, (tf.constant(0), empty))
+        return self.strategy.run(kept_state.read), records.stack()
 
     def _step(self, state: State, supplies: Supplies) -> tuple[State, tf.Tensor]:
         """One time interval on one replica. Random numbers and the all-reduce stay outside XLA."""
@@ -133,4 +170,6 @@ class TrainingStep:
         return weights, [state for _, state in moves], tf.concat([losses, y0], axis=0)
 
     def _refresh(self, state: State) -> State:
-        return state._replace(optimizer=self.method.optimizer.refresh(state.optimizer))
+        state = state._replace(optimizer=self.method.optimizer.refresh(state.optimizer))
+        # What a function hands back untouched would otherwise move to the first device.
+        return tf.nest.map_structure(tf.identity, state)

@@ -28,11 +28,16 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def answer(inputs):
+    assert {len(value) for value in inputs.values()} == {len(inputs["x"])}
+    return inputs["t"] + inputs["x"].sum(axis=1) + inputs.get("vol", 0) * inputs.get("K", 0)
+
+
 class RestStandIn(http.server.BaseHTTPRequestHandler):
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         time.sleep("slow" in self.path)
-        u = (np.sum(body["inputs"]["x"], axis=1) + body["inputs"]["t"]).tolist()
+        u = answer({name: np.array(value) for name, value in body["inputs"].items()}).tolist()
         found = self.path == "/v1/models/tdkeras:predict"
         outputs = u if body["signature_name"] == "value" else {"u": u}
         with contextlib.suppress(ConnectionError):
@@ -48,8 +53,8 @@ class GrpcStandIn(prediction_service_pb2_grpc.PredictionServiceServicer):
         time.sleep(request.model_spec.name == "slow")
         if request.model_spec.name != "tdkeras":
             context.abort(grpc.StatusCode.NOT_FOUND, "no servable")
-        t, x = (tf.make_ndarray(request.inputs[name]) for name in "tx")
-        return predict_pb2.PredictResponse(outputs={"u": tf.make_tensor_proto(t + x.sum(axis=1))})
+        u = answer({name: tf.make_ndarray(value) for name, value in request.inputs.items()})
+        return predict_pb2.PredictResponse(outputs={"u": tf.make_tensor_proto(u)})
 
 
 @pytest.fixture(params=[rest_client, grpc_client], ids=["rest", "grpc"])
@@ -81,6 +86,16 @@ def test_replies_and_errors(client_and_address):
         client.predict(f"127.0.0.1:{free_port()}", 0, [[1]])
     with pytest.raises(ValueError, match=r"`x` must have shape \[n, d\]"):
         client.predict(address, 0, [1])
+
+
+def test_parameters_are_sent_by_name(client_and_address):
+    client, address = client_and_address
+    reply = client.predict(address, 0, [[1], [2]], parameters={"vol": 0.5, "K": [10, 20]})
+    np.testing.assert_array_equal(reply["u"], [6, 12])
+    with pytest.raises(ValueError, match=r"`K` must be a number or have shape \[2\]"):
+        client.predict(address, 0, [[1], [2]], parameters={"K": [1, 2, 3]})
+    with pytest.raises(ValueError, match="other than t and x"):
+        client.predict(address, 0, [[1]], parameters={"t": 1})
 
 
 @pytest.mark.skipif(

@@ -1,9 +1,11 @@
 """Runs a SavedModel in the C++ loader and session that TF Serving wraps, with XLA turned off.
 
-Usage: cpp_loader.py VERSION_DIR INPUTS.npz OUTPUTS.npz. It imports no tdkeras. Linux only.
+Usage: cpp_loader.py [VERSION_DIR INPUTS.npz OUTPUTS.npz]... It imports no tdkeras. Linux only.
+Outputs are named SIGNATURE.OUTPUT, and the message of a refused request SIGNATURE.error.
 """
 
 import ctypes
+import functools
 import sys
 from ctypes import c_char_p, c_int, c_int64, c_size_t, c_void_p
 from pathlib import Path
@@ -26,9 +28,8 @@ def call(name, result, *arguments):
     return c_void_p(value) if result is c_void_p else value
 
 
-def check(status):
-    if call("TF_GetCode", c_int, status):
-        sys.exit(call("TF_Message", c_char_p, status).decode())
+def error_of(status):
+    return call("TF_Message", c_char_p, status).decode()
 
 
 def to_tensor(array):
@@ -49,8 +50,8 @@ def to_array(tensor):
     ).reshape(shape)
 
 
-def main(folder, inputs_path, outputs_path):
-    call("_ZN10tensorflow21DisableXlaCompilationEv", None)
+@functools.cache
+def load(folder):
     status, graph, options = (
         call(f"TF_New{kind}", c_void_p) for kind in ("Status", "Graph", "SessionOptions")
     )
@@ -67,7 +68,13 @@ def main(folder, inputs_path, outputs_path):
         None,
         status,
     )
-    check(status)
+    if error_of(status):
+        sys.exit(error_of(status))
+    return session, graph, status
+
+
+def answer(folder, inputs_path, outputs_path):
+    session, graph, status = load(folder)
 
     def ports(infos):
         names = [info.name.split(":") for info in infos]
@@ -83,7 +90,7 @@ def main(folder, inputs_path, outputs_path):
         signature = model.meta_graphs[0].signature_def[name]
         keys = sorted(signature.outputs)
         feeds, fetched = (
-            (c_void_p * 2)(*(to_tensor(inputs[key]) for key in "tx")),
+            (c_void_p * len(inputs))(*(to_tensor(inputs[key]) for key in inputs)),
             (c_void_p * len(keys))(),
         )
         call(
@@ -91,9 +98,9 @@ def main(folder, inputs_path, outputs_path):
             None,
             session,
             None,
-            ports(signature.inputs[key] for key in "tx"),
+            ports(signature.inputs[key] for key in inputs),
             feeds,
-            2,
+            len(inputs),
             ports(signature.outputs[key] for key in keys),
             fetched,
             len(keys),
@@ -102,7 +109,9 @@ def main(folder, inputs_path, outputs_path):
             None,
             status,
         )
-        check(status)
+        if error_of(status):
+            outputs[f"{name}.error"] = error_of(status)
+            continue
         outputs |= {
             f"{name}.{key}": to_array(c_void_p(p)) for key, p in zip(keys, fetched, strict=True)
         }
@@ -110,4 +119,6 @@ def main(folder, inputs_path, outputs_path):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    call("_ZN10tensorflow21DisableXlaCompilationEv", None)
+    for first in range(1, len(sys.argv), 3):
+        answer(*sys.argv[first : first + 3])

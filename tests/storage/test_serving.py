@@ -1,8 +1,11 @@
 import json
 import os
+import re
 import sys
+import types
 from concurrent import futures
 
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -34,18 +37,117 @@ def points(basket):
     ]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the symbol that turns XLA off is Linux's")
+class WithParameters(keras.Model):
+    """u = 2 vol Σx + K t, with all that an export reads of a model."""
+
+    horizon = 1.0
+    domain = types.SimpleNamespace(contains=lambda t, state: state[:, 2] <= 0.4)
+
+    def __init__(self):
+        super().__init__()
+        self.parameters = {"vol": (0.1, 0.4), "K": (1.0, 3.0)}
+        self.scale = self.add_weight((), keras.initializers.Constant(2.0))
+        self.built = True
+
+    def call(self, inputs):
+        t, x, p = inputs
+        return self.scale * p[:, 0] * tf.reduce_sum(x, 1) + p[:, 1] * t, p[:, 1]
+
+
+@pytest.fixture(scope="module")
+def with_parameters(tmp_path_factory):
+    description = {"problem": {"start": [1.0, 2.0]}}
+    return serving.export(tmp_path_factory.mktemp("box"), WithParameters(), description)
+
+
+BOX_REQUEST = {
+    "t": [0.5, 1, 1, 1],
+    "x": [[1, 2]] * 4,
+    "vol": [0.25, 0.5, np.nan, 0.25],
+    "K": [2, 3, 2, np.inf],
+}
+MISSHAPEN = {
+    "narrow": {"t": [3], "x": [3, 1]},
+    "wide": {"t": [3], "x": [3, 5]},
+    "narrow and empty": {"t": [0], "x": [0, 1]},
+    "flat": {"t": [4], "x": [4]},
+    "deep": {"t": [3], "x": [3, 4, 1]},
+    "one time": {"t": [1], "x": [3, 4]},
+    "one state": {"t": [3], "x": [1, 4]},
+    "scalar time": {"t": [], "x": [1, 4]},
+    "column of times": {"t": [3, 1], "x": [3, 4]},
+    "swapped ranks": {"t": [1, 1], "x": [4]},
+    "one vol": {"t": [3], "x": [3, 2], "vol": [1], "K": [3]},
+    "column of strikes": {"t": [3], "x": [3, 2], "vol": [3], "K": [3, 1]},
+}
+
+
+@pytest.fixture(scope="module")
+def cpp_replies(version, with_parameters, points, tmp_path_factory):
+    if sys.platform != "linux":
+        pytest.skip("the symbol that turns XLA off is Linux's")
+    requests = {"good": dict(zip("tx", points, strict=True)), "box": BOX_REQUEST}
+    for case, shapes in MISSHAPEN.items():
+        requests[case] = {name: np.full(shape, 0.25) for name, shape in shapes.items()}
+    folder, arguments = tmp_path_factory.mktemp("cpp"), []
+    for case, request in requests.items():
+        np.savez(folder / case, **{name: np.float32(value) for name, value in request.items()})
+        model = with_parameters if "vol" in request else version
+        arguments += [model, folder / f"{case}.npz", folder / f"{case}.out.npz"]
+    python(ROOT / "tests" / "storage" / "cpp_loader.py", *arguments)
+    return {case: dict(np.load(folder / f"{case}.out.npz")) for case in requests}
+
+
+@pytest.mark.parametrize("case", MISSHAPEN)
+def test_a_misshapen_request_is_told_what_was_expected(cpp_replies, case):
+    shapes = MISSHAPEN[case]
+    expected = "t [n], x [n, 2], vol [n], K [n]" if "vol" in shapes else "t [n], x [n, 4]"
+    assert set(cpp_replies[case]) == {"serving_default.error", "value.error"}
+    for message in map(str, cpp_replies[case].values()):
+        assert f"must have the shapes {expected}, with the same n" in message
+        assert " ".join(map(str, shapes.values())).replace(",", "") in message
+
+
+def test_the_declared_signatures(served):
+    for signature in served.signatures.values():
+        assert signature.structured_input_signature[1] == {
+            "t": tf.TensorSpec([None], name="t"),
+            "x": tf.TensorSpec([None, 4], name="x"),
+        }
+    t, x = tf.zeros(1), tf.fill([1, 4], 100.0)
+    assert served.value(t=t, x=x)["u"] == served.serving_default(t, x)["u"]
+
+
+def test_each_parameter_is_an_input(cpp_replies):
+    reply = cpp_replies["box"]
+    for signature in ("serving_default", "value"):
+        np.testing.assert_array_equal(reply[f"{signature}.u"], [2.5, 6, np.nan, np.nan])
+    slopes = np.array([0.5, 1, np.nan, np.nan])
+    np.testing.assert_array_equal(reply["serving_default.grad"], np.stack([slopes] * 2, 1))
+    np.testing.assert_array_equal(reply["serving_default.in_domain"][:3], [True, False, False])
+
+
+def test_parameters_are_described_and_warmed_up_at_the_middle(with_parameters):
+    description = json.loads((with_parameters / "assets.extra" / "problem.json").read_text())
+    assert description["parameters"] == {"vol": [0.1, 0.4], "K": [1, 3]}
+    served = tf.saved_model.load(str(with_parameters))
+    for signature, inputs in warm_up_requests(with_parameters):
+        assert set(inputs["vol"]) == {0.25} and set(inputs["K"]) == {2}
+        np.testing.assert_array_equal(served.signatures[signature](**inputs)["u"], 1.5)
+
+
+def warm_up_requests(version):
+    path = version / "assets.extra" / "tf_serving_warmup_requests"
+    for record in tf.data.TFRecordDataset(str(path)):
+        request = prediction_log_pb2.PredictionLog.FromString(record.numpy()).predict_log.request
+        inputs = {name: tf.make_ndarray(tensor) for name, tensor in request.inputs.items()}
+        yield request.model_spec.signature_name, inputs
+
+
 def test_the_cpp_loader_without_xla_gives_the_solutions_numbers(
-    basket, version, points, tmp_path, anywhere
+    basket, version, points, cpp_replies, anywhere
 ):
     assert b"_XlaMustCompile" not in (version / "saved_model.pb").read_bytes()
-    np.savez(tmp_path / "in.npz", t=points[0], x=points[1])
-    python(
-        ROOT / "tests" / "storage" / "cpp_loader.py",
-        version,
-        tmp_path / "in.npz",
-        tmp_path / "out.npz",
-    )
     expected = {
         "value.u": basket.value,
         "serving_default.u": basket.value,
@@ -53,13 +155,11 @@ def test_the_cpp_loader_without_xla_gives_the_solutions_numbers(
         "serving_default.nonlocal": basket.nonlocal_term,
         "serving_default.in_domain": basket.in_domain,
     }
-    with np.load(tmp_path / "out.npz") as outputs:
-        assert set(outputs) == set(expected)
-        for name, method in expected.items():
-            wanted = method(*points).astype(float)
-            np.testing.assert_allclose(
-                outputs[name], wanted, rtol=0, atol=1e-5 * np.abs(wanted).max()
-            )
+    outputs = cpp_replies["good"]
+    assert set(outputs) == set(expected)
+    for name, method in expected.items():
+        wanted = method(*points).astype(float)
+        np.testing.assert_allclose(outputs[name], wanted, rtol=0, atol=1e-5 * np.abs(wanted).max())
 
 
 def test_it_loads_where_tdkeras_is_never_imported(basket, version):
@@ -86,21 +186,16 @@ def test_a_bad_row_is_flagged_and_changes_no_other(served, points):
 
 
 def test_warm_up_records_parse_and_replay(basket, version, served):
-    records = tf.data.TFRecordDataset(str(version / "assets.extra" / "tf_serving_warmup_requests"))
-    requests = [
-        prediction_log_pb2.PredictionLog.FromString(r.numpy()).predict_log.request for r in records
-    ]
-    assert {request.model_spec.signature_name for request in requests} == {
-        "serving_default",
-        "value",
-    }
-    for request in requests:
-        inputs = {name: tf.make_ndarray(tensor) for name, tensor in request.inputs.items()}
-        np.testing.assert_allclose(
-            served.signatures[request.model_spec.signature_name](**inputs)["u"],
-            basket.y0,
-            rtol=1e-5,
-        )
+    requests = list(warm_up_requests(version))
+    assert {signature for signature, _ in requests} == {"serving_default", "value"}
+    for signature, inputs in requests:
+        np.testing.assert_allclose(served.signatures[signature](**inputs)["u"], basket.y0, 1e-5)
+
+
+def test_the_container_is_pinned_to_the_version_that_the_manual_names():
+    text = (ROOT / "export" / "Dockerfile").read_text()
+    (pinned,) = re.findall(r"SERVING_VERSION=(\d+\.\d+\.\d+)\n", text)
+    assert f"TF Serving {pinned}" in (ROOT / "docs" / "serving.md").read_text()
 
 
 def test_models_config_parses_and_matches_the_container():

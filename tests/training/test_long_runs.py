@@ -46,6 +46,9 @@ def check_replicas(weights, paths, field_error, one_device):
 def test_two_logical_devices(one_device, tmp_path):
     result = run_job("mirrored", tmp_path / "out.npz", tmp_path / "run")
     check_replicas(result["weights"], result["paths"], result["field_error"], one_device)
+    assert list(result["homes"]) == ["0 on CPU:0", "1 on CPU:1"]
+    assert set(result["probed_on"]) == {"CPU:0"}
+    assert result["description"] == "2 × CPU"
 
 
 def start_workers(folder, die_at=None):
@@ -87,6 +90,7 @@ def test_two_workers_resume_after_one_is_killed(one_device, tmp_path):
             worker.wait()
     results = [dict(np.load(tmp_path / f"{i}.npz")) for i in range(2)]
     assert 0 < results[0]["first_step"] == results[1]["first_step"] <= 300
+    assert results[1]["description"].item().endswith(", 2 replicas in all")
     weights, paths = ([result[key][0] for result in results] for key in ("weights", "paths"))
     check_replicas(weights, paths, results[0]["field_error"], one_device)
 

@@ -1,0 +1,29 @@
+"""Keeps tensors on each replica's own device from one turn of a loop to the next."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import tensorflow as tf
+
+
+class ReplicaStore:
+    """Variables with a separate value on each replica, laid out like `template`.
+
+    A `tf.while_loop` carries its values through the first device at every turn; variables stay.
+    `read` and `write` are for use inside `strategy.run`.
+    """
+
+    def __init__(self, strategy: tf.distribute.Strategy, template: Any) -> None:
+        def variable(tensor: tf.Tensor) -> tf.Variable:
+            zeros = tf.zeros(tensor.shape, tensor.dtype)
+            return tf.Variable(zeros, False, synchronization=tf.VariableSynchronization.ON_READ)
+
+        with strategy.scope():
+            self._variables = tf.nest.map_structure(variable, template)
+
+    def read(self) -> Any:
+        return tf.nest.map_structure(lambda variable: variable.read_value(), self._variables)
+
+    def write(self, values: Any) -> None:
+        tf.nest.map_structure(lambda variable, new: variable.assign(new), self._variables, values)
