@@ -12,7 +12,9 @@ from tdkeras.version import __version__
 __all__ = [
     "CGMY",
     "PIDE",
+    "AccuracyWarning",
     "Boundary",
+    "Calibration",
     "CompoundPoisson",
     "Event",
     "ExtrapolationWarning",

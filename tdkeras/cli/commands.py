@@ -77,7 +77,7 @@ def run_solve(target: str, values: flags.FlagValues) -> None:
     if output:
         solution.save(output)
     if problem.exact:
-        summary["exact"] = exact_errors.exact_values(problem, np.zeros(1), problem.start[None])[0]
+        summary["exact"] = exact_errors.exact_values(problem, np.zeros(1), problem.state[None])[0]
         summary["field_error"] = exact_errors.field_error(solution, problem)
     if values.verify:
         summary["verification"] = solution.verify(

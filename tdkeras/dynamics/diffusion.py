@@ -34,7 +34,7 @@ class Diffusion:
         fastest_rate: a rate per unit time that the intervals must resolve for their sake.
     """
 
-    def __init__(self, problem: PIDE, dtype: tf.DType) -> None:
+    def __init__(self, problem: PIDE, dtype: tf.DType, treats_roots: bool = True) -> None:
         terms = problem.terms
         self.size = terms.noise_size
         self.volatility = terms.volatility
@@ -46,7 +46,7 @@ class Diffusion:
         if volatility := self.volatility:
             # Coordinates past the problem's own are parameters, which never move.
             frozen = np.arange(volatility.row_shape[0]) >= problem.dim
-            roots = find_roots(
+            roots = treats_roots and find_roots(
                 problem, lambda t, x: _squares(volatility(t, x)), _is_separable(problem)
             )
             if roots:

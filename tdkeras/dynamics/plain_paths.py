@@ -14,41 +14,60 @@ from tdkeras.dynamics.stiffness import pace_of
 from tdkeras.equation.problem import PIDE
 
 
-def _walk(
-    dynamics: Dynamics, marks: np.ndarray, ends: np.ndarray, rng: np.random.Generator
-) -> Iterator[tuple[tf.Tensor, ...]]:
-    """At each mark, or a path's earlier end: the state, the jumps before it, and if absorbed."""
-    paths, rules, dtype = len(ends), dynamics.rules, dynamics.dtype
-    none = tf.zeros(paths, tf.int32)
+class PointSampler:
+    """Keeps the traced step between runs."""
 
-    @tf.function(autograph=False)
-    def step(
-        span: tf.Tensor, x: tf.Tensor, absorbed: tf.Tensor, seed: tf.Tensor, tables: Tables
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
+        self._step = tf.function(self._one_interval, autograph=False)
+
+    def points(
+        self, count: int, rng: np.random.Generator, marks: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Points (t, X_t) of independent paths, with t spread evenly over [0, T].
+
+        A path that the boundary has absorbed stays at its last state inside.
+        """
+        shares = rng.permutation((np.arange(count) + rng.random(count)) / count)
+        t = self.dynamics.problem.horizon * shares
+        for x, *_ in self.walk(self.dynamics.grid.marks(1) if marks is None else marks, t, rng):
+            last = x
+        return t, last.numpy()
+
+    def walk(
+        self, marks: np.ndarray, ends: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[tuple[tf.Tensor, ...]]:
+        """At each mark, or a path's earlier end: the state, its latest jumps, and if absorbed."""
+        dynamics, none = self.dynamics, tf.zeros(len(ends), tf.int32)
+        x = tf.constant(draw_starts(dynamics.problem, rng, len(ends)), dynamics.dtype)
+        absorbed = none > 0
+        yield x, none, absorbed
+        for index in range(len(marks) - 1):
+            if index % max(len(marks) // 24, 1) == 0:
+                tables = dynamics.tables(rng)
+            span = tf.constant(np.minimum(marks[index : index + 2, None], ends), dynamics.dtype)
+            x, counts, absorbed = self._step(span, x, absorbed, new_seed(rng), tables)
+            yield x, counts, absorbed
+
+    def _one_interval(
+        self, span: tf.Tensor, x: tf.Tensor, absorbed: tf.Tensor, seed: tf.Tensor, tables: Tables
     ) -> tuple[tf.Tensor, ...]:
-        t, h = span[0], span[1] - span[0]
-        begin = rules.states(t, x)[-1]
-        noise = dynamics.noise(seed, paths, 1 + 2 * len(dynamics.jumps) + bool(rules.boundary))
+        dynamics, t, h = self.dynamics, span[0], span[1] - span[0]
+        begin = dynamics.rules.states(t, x)[-1]
+        columns = 1 + 2 * len(dynamics.jumps) + bool(dynamics.rules.boundary)
+        noise = dynamics.noise(seed, len(x), columns)
         draw = dynamics.draw(h, noise, tables, dynamics.drawing_rates(t, begin))
         move = dynamics.advance(t, begin, h, draw, tables)
         moved, leaves = sampled_arrival(dynamics, t, h, move, noise.uniform[:, -1])
         absorbed |= leaves & (h > 0)
-        counts = sum((window.count for window in draw.windows), none)
+        counts = sum((window.count for window in draw.windows), tf.zeros(len(x), tf.int32))
         return tf.where((absorbed | (h <= 0))[:, None], x, moved), counts, absorbed
 
-    x, absorbed = tf.constant(draw_starts(dynamics.problem, rng, paths), dtype), none > 0
-    yield x, none, absorbed
-    for index in range(len(marks) - 1):
-        if index % max(len(marks) // 24, 1) == 0:
-            tables = dynamics.tables(rng)
-        span = tf.constant(np.minimum(marks[index : index + 2, None], ends), dtype)
-        x, counts, absorbed = step(span, x, absorbed, new_seed(rng), tables)
-        yield x, counts, absorbed
 
-
-def _even(problem: PIDE, intervals: int) -> tuple[Dynamics, np.ndarray]:
+def _even(problem: PIDE, intervals: int) -> tuple[PointSampler, np.ndarray]:
     grid = pace_of(problem).grid(intervals)
     marks = dataclasses.replace(grid, is_graded=0 * grid.is_graded).marks(1)
-    return Dynamics(problem, tf.float64, grid), marks
+    return PointSampler(Dynamics(problem, tf.float64, grid)), marks
 
 
 def simulate(
@@ -58,8 +77,8 @@ def simulate(
 
     The state is NaN once the boundary has absorbed the path.
     """
-    dynamics, marks = _even(problem, intervals)
-    steps = _walk(dynamics, marks, np.full(paths, problem.horizon), rng)
+    sampler, marks = _even(problem, intervals)
+    steps = sampler.walk(marks, np.full(paths, problem.horizon), rng)
     states, counts, absorbed = (np.stack(part) for part in zip(*steps, strict=True))
     return marks, np.where(absorbed[..., None], np.nan, states), counts
 
@@ -67,11 +86,6 @@ def simulate(
 def path_points(
     problem: PIDE, count: int, rng: np.random.Generator, intervals: int = 24
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Points (t, X_t) of independent paths, with t spread evenly over [0, T].
-
-    A path that the boundary has absorbed stays at its last state inside.
-    """
-    t = problem.horizon * rng.permutation((np.arange(count) + rng.random(count)) / count)
-    for x, *_ in _walk(*_even(problem, intervals), t, rng):
-        last = x
-    return t, last.numpy()
+    """`PointSampler.points` on an even grid, in float64."""
+    sampler, marks = _even(problem, intervals)
+    return sampler.points(count, rng, marks)

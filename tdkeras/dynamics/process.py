@@ -75,12 +75,14 @@ class Dynamics:
     the first-order error of either order.
     """
 
-    def __init__(self, problem: PIDE, dtype: tf.DType, grid: Grid | int) -> None:
+    def __init__(
+        self, problem: PIDE, dtype: tf.DType, grid: Grid | int, treats_roots: bool = True
+    ) -> None:
         self.problem = problem
         self.rules = problem.terms.rules
         self.dtype = dtype
         self.grid = grid if isinstance(grid, Grid) else Grid.plain(problem.horizon, grid)
-        self.diffusion = Diffusion(problem, dtype)
+        self.diffusion = Diffusion(problem, dtype, treats_roots)
         self.least_training_rate = _MIN_TRAINING_JUMPS / problem.horizon
         longest, terms = self.grid.longest, problem.terms.jumps
         self.rates = [term.total_rate for term in terms]

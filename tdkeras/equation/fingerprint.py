@@ -38,18 +38,23 @@ def _probe(problem: PIDE) -> Fingerprint:
     z = tf.constant(random.normal(size=(_ROWS, terms.noise_size)))
     volatility = terms.volatility(t[::4], x[::4]) if terms.volatility else []
     jumps: list[float] = []
-    for term in terms.jumps:
-        measure = term.measure
-        jumps += [
-            term.total_rate,
-            term.small_variance,
-            term.clock_rate,
-            measure.effect == "additive",
-        ]
-        jumps += _of_law(term.law)
+    for term in terms.undivided_jumps:
+        jumps += [term.total_rate, term.small_variance, term.clock_rate]
+        jumps += [term.measure.effect == "additive", *_of_law(term.law)]
         if term.effect:
             sizes = tf.constant(0.1 * random.normal(size=(_ROWS, term.law.size)))
             jumps += _by_row(term.effect(t, x, sizes))
+        if term.varying_rate:
+            jumps += _by_row(term.varying_rate(t, x))
+        if term.family:
+            levels = term.family.coefficients(np.array([0.05, 0.5, 0.95]))
+            jumps += _by_row(term.family.basis(x[:, dim:]) @ levels.T)
+    events: list[float] = []
+    for dates, value, move in terms.rules.events:
+        on_dates = tf.constant(np.resize(dates, _ROWS))
+        events += [*dates.tolist(), *_by_row(value(on_dates, x, u) if value else [])]
+        events += _by_row(move(on_dates, x) if move else [])
+    box = problem.parameters.items()
     mixing = [] if terms.mixing is None else _by_row(terms.mixing[None])
     is_correlation = problem.correlation is not None
     return {
@@ -63,6 +68,9 @@ def _probe(problem: PIDE) -> Fingerprint:
         "driver": _by_row(terms.driver(t, x, u, z)),
         "obstacle": _by_row(terms.obstacle(t, x)) if terms.obstacle else [],
         "region": _of_law(terms.region) if terms.region else [],
+        "events": events,
+        "boundary": [n for part in terms.rules.boundary or () if part for n in _by_row(part(t, x))],
+        "parameters": [float(n) for name, ends in box for n in (*ends, *name.encode())],
     }
 
 
@@ -71,7 +79,7 @@ def differing_parts(stored: Fingerprint, current: Fingerprint) -> list[str]:
         slack = 1e-7 * np.median(np.abs(old)) if old else 0.0
         return len(old) == len(new) and np.allclose(old, new, rtol=1e-5, atol=slack)
 
-    return [name for name, numbers in stored.items() if not same(numbers, current[name])]
+    return [name for name, numbers in current.items() if not same(stored.get(name, []), numbers)]
 
 
 def _by_row(values: Any) -> list[float]:

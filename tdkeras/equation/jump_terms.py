@@ -35,16 +35,19 @@ class JumpTerm(NamedTuple):
         return self.clock_rate * self.clocks
 
 
-def check_jumps(given: Any, horizon: float, box: Box, probe: Probe) -> tuple[JumpTerm, ...]:
-    terms = []
+def check_jumps(given: Any, horizon: float, box: Box, probe: Probe) -> list[tuple[JumpTerm, ...]]:
+    """The measures in the parts that are simulated, and as they were given."""
+    divided, whole = [], []
     for entry in [] if given is None else given if isinstance(given, list | tuple) else [given]:
         if not isinstance(entry, LevyMeasure):
             raise TypeError(
                 "`jumps` must be a Lévy measure, such as CompoundPoisson(rate, sizes), or a list "
                 f"of them; got {checks.describe(entry)}."
             )
-        terms += [_term(*part, horizon, box, probe) for part in [entry.split(horizon)]]
-    return tuple(term for term in terms if term.clock_rate > 0)
+        whole.append(_term(*entry.split(horizon), horizon, box, probe))
+        parts = entry.parts(horizon)
+        divided += [_term(*p, horizon, box, probe) for p in parts] if parts[1:] else whole[-1:]
+    return [tuple(term for term in terms if term.clock_rate > 0) for terms in (divided, whole)]
 
 
 def checked_rates(rate: UserFunction, t: np.ndarray, x: np.ndarray) -> np.ndarray:

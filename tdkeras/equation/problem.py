@@ -32,7 +32,8 @@ class Terms(NamedTuple):
     volatility: UserFunction | None
     mixing: np.ndarray | None
     noise_size: int
-    jumps: tuple[JumpTerm, ...]
+    jumps: tuple[JumpTerm, ...]  # the rare sizes of a measure are a term of their own
+    undivided_jumps: tuple[JumpTerm, ...]
     driver: UserFunction
     rules: Rules
     region: Law | None
@@ -142,13 +143,15 @@ def _check_terms(problem: PIDE) -> Terms:
         check_boundary(problem.boundary, probe),
         check_events(problem.events, problem.horizon, probe),
     )
+    jumps, undivided_jumps = check_jumps(problem.jumps, problem.horizon, problem.parameters, probe)
     return Terms(
         terminal=terminal,
         drift=probe.function("drift", problem.drift, "tx", (problem.dim,)),
         volatility=volatility,
         mixing=mixing,
         noise_size=noise_size,
-        jumps=check_jumps(problem.jumps, problem.horizon, problem.parameters, probe),
+        jumps=jumps,
+        undivided_jumps=undivided_jumps,
         driver=probe.function("driver", problem.driver, "txuz"),
         rules=rules,
         region=_check_region(problem),

@@ -80,6 +80,12 @@ class Domain:
         own = [0.1 * low if 0 < 3 * low <= high else 0.0 for low, high in self.box.values()]
         return np.append(self.floor, own)
 
+    def ranges(self, t: np.ndarray) -> np.ndarray:
+        """For each coordinate, the lowest and highest value covered at all these times."""
+        bins = np.minimum(t / self.horizon * _TIME_BINS, _TIME_BINS - 1).astype(int)
+        ends = np.stack([self.low[bins].max(axis=0), self.high[bins].min(axis=0)])
+        return np.where(self.floor > 0, np.exp(np.minimum(ends, 700)), ends)
+
     def in_box(self, x: tf.Tensor) -> tf.Tensor:
         """Whether a state is finite, and its parameters are in their ranges."""
         low, high = np.reshape(list(self.box.values()), (-1, 2)).T

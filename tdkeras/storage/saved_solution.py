@@ -20,11 +20,12 @@ import keras
 import numpy as np
 
 from tdkeras.network.models import SolutionModel
+from tdkeras.storage import format_1  # noqa: F401 (registers its network with Keras)
 from tdkeras.support import files
 from tdkeras.version import __version__
 
 FORMAT = "tdkeras.solution"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MODEL, MANIFEST = "model.keras", "manifest.json"
 _INNER_MANIFEST, _INNER_HISTORY = "tdkeras/manifest.json", "tdkeras/history.npz"
 

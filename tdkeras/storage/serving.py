@@ -25,26 +25,9 @@ _WARM_UP_ROWS = (1, 64)
 Row = dict[str, np.ndarray]
 
 
-def with_gradient(
-    model: SolutionModel, t: tf.Tensor, x: tf.Tensor, p: tf.Tensor | None = None
-) -> tuple[tf.Tensor, ...]:
-    """u, its gradient in x, and the non-local term. `p [n, k]` holds any parameters."""
-    with tf.GradientTape(watch_accessed_variables=False) as tape:
-        tape.watch(x)
-        u, nonlocal_term = _outputs(model, t, x, p)
-    return u, input_gradient(tape, u, x), nonlocal_term
-
-
-def _outputs(
-    model: SolutionModel, t: tf.Tensor, x: tf.Tensor, p: tf.Tensor | None = None
-) -> tuple[tf.Tensor, tf.Tensor]:
-    inputs: Any = (t, x) if p is None else (t, x, p)
-    return model.call(inputs)
-
-
 def export(base_dir: files.PathLike, model: SolutionModel, description: dict[str, Any]) -> Path:
     base = files.directory("base_dir", base_dir)
-    box = getattr(model, "parameters", {})
+    box = model.parameters
     typical = {"t": 0.0, "x": description["problem"]["start"]}
     typical |= {name: (low + high) / 2 for name, (low, high) in box.items()}
     row = {name: np.array(value, model.dtype) for name, value in typical.items()}
@@ -90,17 +73,19 @@ def _archive(model: SolutionModel, row: Row) -> keras.export.ExportArchive:
     def everything(t: tf.Tensor, x: tf.Tensor, *columns: tf.Tensor) -> dict[str, tf.Tensor]:
         t, *states = points(t, x, *columns)
         safe, spoil = screen(t, *states)
-        u, gradient, nonlocal_term = with_gradient(model, *safe)
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(safe[1])
+            u, nonlocal_term = model.call(tuple(safe))
         return {
             "u": u + spoil,
-            "grad": gradient + spoil[:, None],
+            "grad": input_gradient(tape, u, safe[1]) + spoil[:, None],
             "nonlocal": nonlocal_term + spoil,
-            "in_domain": model.domain.contains(t, tf.concat(states, 1)),
+            "in_domain": model.covers(t, tf.concat(states, 1)),
         }
 
     def value(t: tf.Tensor, x: tf.Tensor, *columns: tf.Tensor) -> dict[str, tf.Tensor]:
         safe, spoil = screen(*points(t, x, *columns))
-        return {"u": _outputs(model, *safe)[0] + spoil}
+        return {"u": model.call(tuple(safe))[0] + spoil}
 
     archive = keras.export.ExportArchive()
     archive.track(model)

@@ -12,7 +12,7 @@ import numpy as np
 describe = reprlib.repr
 
 
-def _numbers(name: str, value: Any, finite: bool) -> np.ndarray:
+def numbers_in(name: str, value: Any, finite: bool) -> np.ndarray:
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -29,7 +29,7 @@ def _numbers(name: str, value: Any, finite: bool) -> np.ndarray:
 
 def real_array(name: str, value: Any) -> np.ndarray:
     """Returns a float64 copy of a number, a nested list, an array or a tensor."""
-    return _numbers(name, value, finite=True).astype(np.float64)
+    return numbers_in(name, value, finite=True).astype(np.float64)
 
 
 def real(name: str, value: Any) -> float:
@@ -85,14 +85,14 @@ def points(
     t: Any, x: Any, dim: int, horizon: float, strict: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns `t [n]` and `x [n, d]`. Unless `strict`, only the shapes are checked."""
-    states = _numbers("x", x, finite=strict)
+    states = numbers_in("x", x, finite=strict)
     if states.shape == (dim,):
         states = states[None]
     if states.ndim != 2 or states.shape[1] != dim:
         raise ValueError(
             f"`x` must have shape [n, {dim}], one state a row; got {list(states.shape)}."
         )
-    times = _numbers("t", t, finite=strict).astype(np.float64)
+    times = numbers_in("t", t, finite=strict).astype(np.float64)
     if times.shape not in ((), (len(states),)):
         raise ValueError(
             f"`t` must be one number or have shape [{len(states)}], one time for each row of `x`; "

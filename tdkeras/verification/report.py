@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 # Verdicts by the largest relative error that cannot be ruled out.
-_GOOD, _FAIR = 0.01, 0.05
+GOOD, FAIR = 0.01, 0.05
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -17,21 +17,26 @@ class Report:
     Attributes:
         t: the time of the point.
         x: its state.
+        parameters: their values, if the problem has any.
         value: the estimate.
-        interval: (low, high), at 95%: sampling error plus time-step bias, around `value` or, with
-            an obstacle, around the two bounds.
+        interval: (low, high), at 95%: the three errors below together, around `value` or, where
+            there is a choice to stop, around the two bounds.
         sampling_error: the 95% half-width from the finite number of paths.
         step_bias: the change in the estimate when the time step is doubled on the same noise.
+        linearisation_error: a generous size for what the driver's curvature adds.
         network_value: what the network gives at the point.
         variance_reduction: the variance of a plain simulated payoff over that of this estimate.
         field_error: the network's relative L2 error over (t, X_t); `None` if not asked for.
         field_noise: the smallest `field_error` that stands out from its own sampling noise.
-        has_obstacle: whether `interval` runs between the two `bounds`.
+        field_is_bound: whether the error was too small to measure, and lies below `field_error`.
+        has_obstacle: whether an obstacle or an event is a choice, so that there are `bounds`.
         linearised: whether the driver is not affine in u and z, so that the interval rests on
             its linearisation around the network.
         paths: how many were simulated.
+        effective_paths: how many equally weighted ones they are worth.
         intervals: of the finer grid.
         tolerance_met: whether the half-width reached `tolerance`; `None` if none was given.
+        doubts: why the interval may not hold, if there is any such reason.
     """
 
     t: float
@@ -49,6 +54,11 @@ class Report:
     paths: int
     intervals: int
     tolerance_met: bool | None
+    parameters: dict[str, float] = dataclasses.field(default_factory=dict, hash=False)
+    linearisation_error: float = 0.0
+    field_is_bound: bool = False
+    effective_paths: float | None = None
+    doubts: tuple[str, ...] = ()
 
     @property
     def gap(self) -> float:
@@ -57,7 +67,7 @@ class Report:
 
     @property
     def bounds(self) -> tuple[float, float] | None:
-        """With an obstacle: the lower bound from the learned stopping rule, and the dual bound."""
+        """With a choice to stop: the bound from the learned rule, and the dual bound."""
         return self.interval if self.has_obstacle else None
 
     @property
@@ -66,16 +76,25 @@ class Report:
         at_point = max(abs(self.network_value - end) for end in self.interval)
         worst = max(self._share(at_point), self.field_error or 0.0)
         where = "at this point" if self.field_error is None else "at this point and over the paths"
-        if worst <= _FAIR:
-            grade = "Good" if worst <= _GOOD else "Fair"
+        if self.doubts:
+            is_poor = (
+                min(self._share(abs(self.gap)), worst) > FAIR or (self.field_error or 0) > FAIR
+            )
+            is_poor = is_poor and not self.field_is_bound
+            return f"{'Poor' if is_poor else 'Inconclusive'}: {'; and '.join(self.doubts)}."
+        if worst <= FAIR:
+            grade = "Good" if worst <= GOOD else "Fair"
             return f"{grade}: the network is within about {worst:.2%} {where}."
         low, high = self.interval
-        if low <= self.network_value <= high and (self.field_error or 0.0) <= _FAIR:
+        if low <= self.network_value <= high and (
+            self.field_is_bound or (self.field_error or 0.0) <= FAIR
+        ):
             return (
                 f"Inconclusive: the network agrees with the estimate to ±{at_point:.2g}, which is "
                 "large beside the value. Ask for more `paths` or a `tolerance`."
             )
-        return f"Poor: the network may be off by {worst:.1%}. Train longer, or use the estimate."
+        advice = ", or use the estimate" * (self._share(high - low) / 2 <= FAIR)
+        return f"Poor: the network may be off by {worst:.1%}. Train longer{advice}."
 
     def _share(self, amount: float) -> float:
         if self.value == 0:
@@ -85,22 +104,21 @@ class Report:
     def __str__(self) -> str:
         low, high = self.interval
         state = ", ".join(f"{c:g}" for c in self.x[:3]) + (", …" if len(self.x) > 3 else "")
+        state += "]" + "".join(f", {name}={value:g}" for name, value in self.parameters.items())
         lines = [
-            f"u({self.t:g}, [{state}]) = {self.value:.6g}, 95% interval [{low:.6g}, {high:.6g}]",
+            f"u({self.t:g}, [{state}) = {self.value:.6g}, 95% interval [{low:.6g}, {high:.6g}]",
             f"  sampling ±{self.sampling_error:.2g}, time step ±{self.step_bias:.2g}; "
             f"{self.paths:,} paths, variance cut {self.variance_reduction:,.0f} times",
             f"  network {self.network_value:.6g}, {self._share(self.gap):+.3%} from the estimate",
         ]
         if self.field_error is not None:
-            lines.append(
-                f"  error of u over the paths {self.field_error:.2%} "
-                f"(noise floor {self.field_noise:.2%})"
-            )
+            below = "below " * self.field_is_bound
+            lines.append(f"  error of u over the paths {below}{self.field_error:.3%}")
         if self.bounds:
             lines.append("  the interval runs from the stopping rule's value to the dual bound")
         if self.linearised:
             lines.append(
-                "  f is not affine: the interval rests on its linearisation around the network"
+                f"  f is not affine: its linearisation around the network adds ±{self.linearisation_error:.2g}"
             )
         if self.tolerance_met is False:
             lines.append("  the tolerance was not reached in the time allowed")
@@ -115,5 +133,6 @@ class Report:
         values: dict[str, Any] = {
             field.name: tuple(value) if isinstance(value := stored[field.name], list) else value
             for field in dataclasses.fields(cls)
+            if field.name in stored
         }
         return cls(**values)

@@ -8,97 +8,53 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from scipy import stats
 
-from tdkeras.dynamics.plain_paths import path_points
+from tdkeras.dynamics.plain_paths import PointSampler
 from tdkeras.dynamics.process import Dynamics
+from tdkeras.dynamics.stiffness import Pace, pace_of
 from tdkeras.equation.problem import PIDE
 from tdkeras.network.models import SolutionModel
-from tdkeras.verification.control_variate import Corrector, Samples
+from tdkeras.verification import nonlinearity
+from tdkeras.verification.control_variate import Corrector
+from tdkeras.verification.estimates import Estimate, FieldEstimate
+from tdkeras.verification.fresh_paths import Leg
 from tdkeras.verification.report import Report
 
 # Paths of a batch share a table of jump sizes, so the batches are the independent samples.
 _MIN_BATCHES = 16
-_ROWS = (16, 512)
-_FIELD_POINTS = 1024
-_RESTARTS = 4
+_MOST_ROWS, _ROUND_NUMBERS = 2048, 2**24
+_FIELD_POINTS, _FIELD_EFFORT = 512, 4  # at least, and the most paths for each one at the point
 _MAX_INTERVALS = 4096
+_FEWEST_EFFECTIVE = 0.02, 200  # as a share of the paths, or as a number
+_WORTH_XLA = 2e6  # intervals of paths, times their cost beside one in a single dimension
 _STREAM = 4  # apart from training's streams, also under the same seed
-
-
-class Estimate:
-    """The running mean and variance of the batches on one pair of grids."""
-
-    def __init__(self, base: float, intervals: int) -> None:
-        self.base = base
-        self.intervals = intervals
-        self.batches = 0
-        self._mean = np.zeros(4)  # the two bounds on the fine grid, and each one's step bias
-        self._squares = np.zeros(4)
-        self._variances = np.zeros(2)  # of a plain path and of a corrected one
-
-    def add(self, samples: Samples) -> None:
-        batch = np.concatenate([samples.fine, samples.fine - samples.coarse]).mean(axis=1)
-        if not np.isfinite(batch).all():
-            raise FloatingPointError(
-                "verify() met NaN or infinity. Check that the problem's functions and the driver's "
-                "slopes are finite wherever paths from this point go."
-            )
-        self.batches += 1
-        shift = batch - self._mean
-        self._mean += shift / self.batches
-        self._squares += shift * (batch - self._mean)
-        self._variances += samples.plain.var(dtype=np.float64), samples.fine[0].var()
-
-    @property
-    def _half_widths(self) -> np.ndarray:
-        degrees = self.batches - 1
-        return stats.t.ppf(0.975, degrees) * np.sqrt(self._squares / degrees / self.batches)
-
-    @property
-    def value(self) -> float:
-        return float(self.base + self._mean[:2].mean())
-
-    @property
-    def sampling_error(self) -> float:
-        return float(self._half_widths[:2].max())
-
-    @property
-    def step_bias(self) -> float:
-        return float(np.abs(self._mean[2:]).max())
-
-    @property
-    def certain_bias(self) -> float:
-        """The part of `step_bias` that more paths would not remove."""
-        return float((np.abs(self._mean[2:]) - self._half_widths[2:]).max())
-
-    @property
-    def variance_reduction(self) -> float:
-        plain, corrected = self._variances
-        return float(plain / max(corrected, 1e-14 * plain)) if plain else 1.0
-
-    def interval(self, rounding: float) -> tuple[float, float]:
-        margin = self._half_widths[:2] + np.abs(self._mean[2:]) + rounding * abs(self.value)
-        low, high = self.base + self._mean[:2] + margin * [-1, 1]
-        return float(low), float(high)
 
 
 class Verifier:
     """Keeps the compiled simulator between the checks of one solution."""
 
-    def __init__(self, problem: PIDE, model: SolutionModel, training: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        problem: PIDE,
+        model: SolutionModel,
+        training: dict[str, Any],
+        pace: Pace | None = None,
+    ) -> None:
         self.problem = problem
         self.model = model
-        self.intervals = max(training["intervals"], choose_intervals(problem))
-        self.dynamics = Dynamics(problem, tf.as_dtype(model.dtype), self.intervals)
-        self._jit = training["jit_compile"] is not False
-        self._corrector: Corrector | None = None
+        pace, dtype = pace or pace_of(problem), tf.as_dtype(model.dtype)
+        intervals = max(training["intervals"], pace.intervals(training.get("fewest_intervals", 24)))
+        self.dynamics = Dynamics(problem, dtype, pace.grid(intervals))
+        self.corrector = Corrector(self.dynamics, model)
+        self._sampler = PointSampler(self.dynamics)
+        self._may_jit = training["jit_compile"] is not False
+        self._was_scouted = training.get("scouted", False)
         self._rounding = 8 * float(np.finfo(model.dtype).eps)
 
     def report(
         self,
         t: float,
-        x: np.ndarray,
+        state: np.ndarray,
         *,
         seed: int,
         paths: int,
@@ -109,82 +65,114 @@ class Verifier:
         deadline = time.monotonic() + max_seconds
         streams = np.random.SeedSequence(seed, spawn_key=[_STREAM]).spawn(2)
         rng, field_rng = (np.random.default_rng(stream) for stream in streams)
-        rows = int(np.clip(_RESTARTS * math.ceil(paths / _MIN_BATCHES / _RESTARTS), *_ROWS))
-        if self._corrector is None or self._corrector.rows != rows:
-            self._corrector = Corrector(self.dynamics, self.model, rows, self._jit)
-        corrector = self._corrector
-        field_error, field_noise = (
-            self._field_error(corrector, field_rng) if field else (None, None)
-        )
-        times, states = np.full(rows, t), np.tile(x, (rows, 1))
-        best = current = Estimate(corrector.base(times[:1], states[:1])[0], self.intervals)
-        for _ in range(max(_MIN_BATCHES, math.ceil(paths / rows))):
-            current.add(corrector.sample(times, states, current.intervals, rng))
-        while tolerance and not self._meets(best, tolerance) and time.monotonic() < deadline:
-            can_refine = current.batches >= _MIN_BATCHES and current.intervals < _MAX_INTERVALS
-            if can_refine and current.certain_bias > 0.5 * tolerance * abs(current.value):
-                current = Estimate(current.base, 2 * current.intervals)
-            current.add(corrector.sample(times, states, current.intervals, rng))
+        rows = self.prepare(paths, 3 + 4 * field + 30 * bool(tolerance))
+        rounds = math.ceil(paths / rows)
+        batches = math.ceil(_MIN_BATCHES / rounds)
+        times, states = np.full(rows, t), np.tile(state, (rows, 1))
+        grid = self.dynamics.grid.starting_at(t)
+
+        def extend(estimate: Estimate) -> Leg:
+            marks = grid.marks(2 * estimate.refinement)
+            legs = self.corrector.paths.run(times, states, marks, True, rng)
+            fine, coarse = (self.corrector.samples(each, batches, rng) for each in legs)
+            estimate.add(fine, coarse, batches)
+            return legs[1]
+
+        def half_width(estimate: Estimate) -> float:
+            return float(np.ptp(estimate.interval(self._rounding * abs(estimate.value)))) / 2
+
+        spread = self.field(field_rng, rows, _FIELD_EFFORT * rounds) if field else None
+        best = current = Estimate(1)
+        for _ in range(rounds):
+            legs = extend(current)
+        while tolerance and half_width(best) > tolerance * abs(best.value):
+            if time.monotonic() > deadline:
+                break
+            is_sure = current.batches >= _MIN_BATCHES
+            if is_sure and current.certain_bias > 0.5 * tolerance * abs(current.value):
+                finer = 2 * current.refinement
+                current = Estimate(finer) if finer * grid.intervals <= _MAX_INTERVALS else current
+            extend(current)
             if current.batches >= _MIN_BATCHES:
-                best = min(best, current, key=self._half_width)
+                best = min(best, current, key=half_width)
+        network = float(self.served(times[:1], states[:1])[0])
+        curvature = nonlinearity.assess(self.dynamics, self.model, legs, network, best)
+        low, high = best.interval(self._rounding * abs(best.value) + curvature.neglected)
+        is_bound = bool(spread and not _is_resolved(spread))
+        dim, rules = self.problem.dim, self.dynamics.rules
         return Report(
             t=t,
-            x=tuple(map(float, x)),
+            x=tuple(map(float, state[:dim])),
+            parameters=dict(zip(self.problem.parameters, map(float, state[dim:]), strict=True)),
             value=best.value,
-            interval=best.interval(self._rounding),
+            interval=(low, high),
             sampling_error=best.sampling_error,
             step_bias=best.step_bias,
-            network_value=float(self._served(times[:1], states[:1])[0]),
+            linearisation_error=curvature.neglected,
+            network_value=network,
             variance_reduction=best.variance_reduction,
-            field_error=field_error,
-            field_noise=field_noise,
-            has_obstacle=self.problem.terms.obstacle is not None,
-            linearised=not _driver_is_affine(self.problem, x, best.value),
-            paths=best.batches * rows,
-            intervals=2 * best.intervals,
-            tolerance_met=self._meets(best, tolerance) if tolerance else None,
+            field_error=spread and (spread.at_most if is_bound else spread.error),
+            field_noise=spread and spread.noise,
+            field_is_bound=is_bound,
+            has_obstacle=rules.obstacle is not None or (bool(rules.events) and best.has_gap),
+            linearised=not curvature.is_affine,
+            paths=best.paths,
+            effective_paths=best.effective_paths,
+            intervals=2 * best.refinement * grid.intervals,
+            tolerance_met=(high - low) / 2 <= tolerance * abs(best.value) if tolerance else None,
+            doubts=(*curvature.doubts(self._was_scouted), *_doubts_of_weights(best)),
         )
 
-    def _half_width(self, estimate: Estimate) -> float:
-        low, high = estimate.interval(self._rounding)
-        return (high - low) / 2
+    def prepare(self, paths: int, passes: float) -> int:
+        """Compiles for about this much work, and returns how many paths to simulate at once."""
+        numbers = self.dynamics.grid.intervals * len(self.problem.state)
+        work = paths * passes * (self.dynamics.grid.intervals + numbers / 10)
+        self.corrector.compile(self._may_jit and work > _WORTH_XLA)
+        most = max(min(_MOST_ROWS, _ROUND_NUMBERS // (9 * numbers)), 64)
+        return 32 * math.ceil(paths / math.ceil(paths / most) / 32)
 
-    def _meets(self, estimate: Estimate, tolerance: float) -> bool:
-        return self._half_width(estimate) <= tolerance * abs(estimate.value)
+    def field(
+        self, rng: np.random.Generator, rows: int, rounds: int, enough: float = 0.0
+    ) -> FieldEstimate:
+        """Goes on until the error is known to a quarter, or to lie on one side of `enough`."""
+        estimate, marks = FieldEstimate(), self.dynamics.grid.marks(2)
+        points = self._sampler.points(rounds * rows // 4, rng)
+        for _ in range(rounds):
+            restarts = min(estimate.restarts, max(4, rows // 32))
+            restarts = math.gcd(2 ** int(math.log2(restarts)), rows)
+            t, x = (part[estimate.points : estimate.points + rows // restarts] for part in points)
+            samples = self.restarted(np.repeat(t, restarts), np.repeat(x, restarts, 0), marks, rng)
+            estimate.add(self.served(t, x), samples.reshape(len(t), -1))
+            is_plain = enough and not estimate.at_least < enough < estimate.at_most
+            is_sharp = estimate.at_most < 1.25 * estimate.error
+            if (is_plain or is_sharp) and estimate.points >= (
+                _FIELD_POINTS / 4 if enough else _FIELD_POINTS
+            ):
+                break
+        return estimate
 
-    def _served(self, t: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return self.model.call((tf.constant(t), tf.constant(x)))[0].numpy().astype(np.float64)
+    def restarted(
+        self, t: np.ndarray, x: np.ndarray, marks: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """One sample of u at each point."""
+        (legs,) = self.corrector.paths.run(t, x, marks, False, rng)
+        is_exact = all(process.term.law.can_balance for process in self.dynamics.jumps)
+        return self.corrector.samples(legs, 1 if is_exact else 4, rng).learned
 
-    def _field_error(self, corrector: Corrector, rng: np.random.Generator) -> tuple[float, float]:
-        """Restarts a few paths from each of many points, and subtracts their scatter."""
-        per_batch = corrector.rows // _RESTARTS
-        batches = min(math.ceil(_FIELD_POINTS / per_batch), _MIN_BATCHES)
-        t, x = path_points(self.problem, batches * per_batch, rng, self.intervals)
-        errors = []
-        for times, states in zip(np.split(t, batches), np.split(x, batches), strict=True):
-            restarts = np.repeat(times, _RESTARTS), np.repeat(states, _RESTARTS, axis=0)
-            fine = corrector.sample(*restarts, self.intervals, rng, both=False).fine
-            errors.append(fine.mean(axis=0).reshape(-1, _RESTARTS))
-        error = np.concatenate(errors)
-        noise = error.var(axis=1, ddof=1) / _RESTARTS
-        squares = error.mean(axis=1) ** 2 - noise
-        size = np.mean((corrector.base(t, x) + error.mean(axis=1)) ** 2 - noise)
-        if size <= 0:
-            return (1.0, 1.0) if error.any() else (0.0, 0.0)
-        floor = squares.std() / math.sqrt(len(squares))
-        return math.sqrt(max(squares.mean(), 0.0) / size), math.sqrt(floor / size)
+    def served(self, t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        point = (tf.constant(part, self.dynamics.dtype) for part in (t, x))
+        return self.model.solution_at(*point)[0].numpy().astype(np.float64)
 
 
-def _driver_is_affine(problem: PIDE, x: np.ndarray, value: float) -> bool:
-    """Whether f at the midpoint of two (u, z) is the mean of f at both, at many scales."""
-    rng, rows = np.random.default_rng(0), 256
-    scale = (abs(value) or 1.0) * np.geomspace(0.01, 100, rows)
-    t = tf.constant(rng.uniform(0, problem.horizon, rows))
-    states = tf.constant(x + 0.2 * rng.random((rows, len(x))) * np.where(x == 0, 1.0, x))
-    u = scale * rng.normal(size=(2, rows))
-    z = scale[:, None] * rng.normal(size=(2, rows, problem.terms.noise_size))
-    low, high, middle = (
-        problem.terms.driver(t, states, tf.constant(a), tf.constant(b)).numpy()
-        for a, b in ((u[0], z[0]), (u[1], z[1]), (u.mean(0), z.mean(0)))
-    )
-    return bool((np.abs(low + high - 2 * middle) <= 1e-4 * (np.abs(low) + np.abs(high))).all())
+def _is_resolved(estimate: FieldEstimate) -> bool:
+    return estimate.error / 1.5 <= estimate.at_least and estimate.at_most <= 1.5 * estimate.error
+
+
+def _doubts_of_weights(estimate: Estimate) -> list[str]:
+    share, number = _FEWEST_EFFECTIVE
+    if estimate.effective_paths >= min(share * estimate.paths + 1, number):
+        return []
+    return [
+        f"the discount or the jump rate puts the weight on about {estimate.effective_paths:.0f} "
+        f"of {estimate.paths:,} paths, too few for an interval. Ask for many more `paths`"
+    ]

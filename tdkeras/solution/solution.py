@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,14 @@ import tensorflow as tf
 from tdkeras.equation.fingerprint import differing_parts, fingerprint
 from tdkeras.equation.problem import PIDE
 from tdkeras.network.models import SolutionModel
+from tdkeras.solution.calibration import Calibration, Calibrator
+from tdkeras.solution.points import Parameters, in_chunks, whole_points
 from tdkeras.storage import saved_solution, serving
-from tdkeras.support import checks
+from tdkeras.support import checks, devices
+from tdkeras.support.derivatives import value_and_slope
 from tdkeras.support.files import PathLike
 from tdkeras.verification.report import Report
 from tdkeras.verification.verifier import Verifier
-
-# Rows are evaluated in chunks of about this many numbers, so memory stays bounded.
-_CHUNK_NUMBERS = 2**20
 
 
 class ExtrapolationWarning(UserWarning):
@@ -31,7 +32,8 @@ class Solution:
     """A trained u(t, x).
 
     Its methods take `t`, a scalar or `[n]`, and `x [n, d]`, as lists, arrays or tensors, and return
-    NumPy arrays.
+    NumPy arrays. If the problem has parameters, `parameters` gives each a number or `[n]`. On the
+    date of an event they describe the moment just before it.
 
     Attributes:
         model: the Keras model; `u, nonlocal_term = model((t, x))`.
@@ -46,6 +48,7 @@ class Solution:
         history: dict[str, np.ndarray],
         description: dict[str, Any],
         problem: PIDE | None = None,
+        verifier: Verifier | None = None,
     ) -> None:
         self.model = model
         self.history = history
@@ -53,7 +56,7 @@ class Solution:
         stored = description.get("verification")
         self.report = Report.from_json(stored) if stored else None
         self._description = description
-        self._verifier: Verifier | None = None
+        self._verifier = verifier
 
     @property
     def start(self) -> np.ndarray:
@@ -66,36 +69,88 @@ class Solution:
         return self.model.horizon
 
     @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """The range of each parameter."""
+        return dict(self.model.parameters)
+
+    @property
     def y0(self) -> float:
-        """u(0, start)."""
-        return float(self._map(self._u, 0.0, self.start)[0])
+        """u(0, start), in the middle of the parameters' box."""
+        point = whole_points(self.model, 0.0, self.start, self._middle)
+        return float(in_chunks(self.model, self._u, *point)[0])
 
-    def value(self, t: Any, x: Any) -> np.ndarray:
+    def value(self, t: Any, x: Any, *, parameters: Parameters = None) -> np.ndarray:
         """u(t, x), `[n]`. Warns where `in_domain` is false."""
-        self._warn_outside(t, x)
-        return self._map(self._u, t, x)
+        return self._map(self._u, t, x, parameters)
 
-    def gradient(self, t: Any, x: Any) -> np.ndarray:
+    def gradient(self, t: Any, x: Any, *, parameters: Parameters = None) -> np.ndarray:
         """∇u(t, x), `[n, d]`."""
-        self._warn_outside(t, x)
-        return self._map(lambda s, y: serving.with_gradient(self.model, s, y)[1], t, x)
+        return self._map(self._slopes, t, x, parameters)[:, : self.model.dim]
 
-    def nonlocal_term(self, t: Any, x: Any) -> np.ndarray:
+    def hessian(self, t: Any, x: Any, *, parameters: Parameters = None) -> np.ndarray:
+        """∇²u(t, x), `[n, d, d]`."""
+        dim = self.model.dim
+
+        def second(s: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+            # One copy of each point for each row of its matrix.
+            picks = tf.tile(tf.eye(dim, y.shape[1], dtype=y.dtype), [len(s), 1])
+            s, y = tf.repeat(s, dim), tf.repeat(y, dim, axis=0)
+            rows = value_and_slope(lambda w: tf.reduce_sum(self._slopes(s, w) * picks, 1), y)[1]
+            return tf.reshape(rows[:, :dim], [-1, dim, dim])
+
+        return self._map(second, t, x, parameters, cost=4 * dim)
+
+    def sensitivities(
+        self, t: Any, x: Any, *, parameters: Parameters = None
+    ) -> dict[str, np.ndarray]:
+        """∂u/∂name for each parameter, `[n]`."""
+        if not self.model.parameters:
+            raise ValueError("The problem has no `parameters`, so u has no sensitivities to them.")
+        slopes = self._map(self._slopes, t, x, parameters)[:, self.model.dim :]
+        return dict(zip(self.model.parameters, slopes.T, strict=True))
+
+    def nonlocal_term(self, t: Any, x: Any, *, parameters: Parameters = None) -> np.ndarray:
         """∫ [u(t, x + G) − u(t, x)] ν(dz), `[n]`."""
-        self._warn_outside(t, x)
-        return self._map(lambda s, y: self.model.call((s, y))[1], t, x)
+        return self._map(lambda s, y: self.model.solution_at(s, y)[1], t, x, parameters)
 
-    def in_domain(self, t: Any, x: Any) -> np.ndarray:
+    def in_domain(self, t: Any, x: Any, *, parameters: Parameters = None) -> np.ndarray:
         """Whether training covered each point, `[n]`. False for NaN and for t outside [0, T]."""
-        return self._map(self.model.domain.contains, t, x, strict=False)
+        points = whole_points(self.model, t, x, parameters, strict=False)
+        return in_chunks(self.model, self.model.covers, *points)
 
-    def should_exercise(self, t: Any, x: Any) -> np.ndarray:
-        """Whether it is best to stop and take the obstacle, `[n]`."""
-        if not self._description["problem"]["has_obstacle"]:
-            raise ValueError("The problem has no `obstacle`, so there is nothing to exercise.")
-        self._warn_outside(t, x)
-        return self._map(self.model.should_stop, t, x)
+    def should_exercise(self, t: Any, x: Any, *, parameters: Parameters = None) -> np.ndarray:
+        """Whether to stop and take the obstacle, or whether an event ends the contract, `[n]`."""
+        rules = self.model.rules
+        if not rules.obstacle and not any(event.value for event in rules.events):
+            raise ValueError(
+                "The problem has no `obstacle` and no event with a `value`, so there is nothing "
+                "to exercise."
+            )
+        return self._map(self.model.should_stop, t, x, parameters)
 
+    def calibrate(
+        self,
+        t: Any,
+        x: Any,
+        targets: Any,
+        *,
+        parameters: Parameters = None,
+        hidden: Sequence[int] = (),
+        weights: Any = None,
+    ) -> Calibration:
+        """Minimises Σ (weight × (u(t, x) − target))² within the box, from several starts.
+
+        Args:
+            t: the time of each observation.
+            x: its state, `[n, d]`.
+            targets: the observed values, `[n]`.
+            parameters: those to hold fixed. All others are fitted.
+            hidden: coordinates of x for which one value is fitted, in place of those given.
+            weights: `[n]`; 1/vega, for instance, fits implied volatilities.
+        """
+        return self._calibrator.fit(t, x, targets, parameters, hidden, weights)
+
+    @devices.full_float32()
     def verify(
         self,
         problem: PIDE | None = None,
@@ -107,6 +162,7 @@ class Solution:
         tolerance: float | None = None,
         max_seconds: float = 60.0,
         field: bool | None = None,
+        parameters: Parameters = None,
     ) -> Report:
         """Estimates u at one point on fresh paths, with a 95% interval, and the network's error.
 
@@ -119,10 +175,14 @@ class Solution:
             tolerance: go on until the interval's half-width is this share of the value.
             max_seconds: give up on `tolerance` after this time, and say so.
             field: whether to estimate the error over all paths; by default only at the start.
+            parameters: their values; the middle of the box by default.
         """
-        at_start = t is None and x is None
-        times, states = checks.points(
-            0.0 if t is None else t, self.start if x is None else x, self.model.dim, self.horizon
+        at_start = t is None and x is None and not parameters
+        times, states = whole_points(
+            self.model,
+            0.0 if t is None else t,
+            self.start if x is None else x,
+            parameters or self._middle,
         )
         if len(states) != 1:
             raise ValueError(f"`x` must be one state, got {len(states)}; verify them one by one.")
@@ -150,28 +210,30 @@ class Solution:
     def __repr__(self) -> str:
         return f"Solution(y0={self.y0:.7g}, dim={self.model.dim}, horizon={self.horizon:g})"
 
+    @property
+    def _middle(self) -> dict[str, float]:
+        return {name: (low + high) / 2 for name, (low, high) in self.model.parameters.items()}
+
+    @functools.cached_property
+    def _calibrator(self) -> Calibrator:
+        return Calibrator(self.model)
+
     def _u(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return self.model.call((t, x))[0]
+        return self.model.solution_at(t, x)[0]
+
+    def _slopes(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return value_and_slope(lambda y: self._u(t, y), x)[1]
 
     def _map(
-        self, function: Callable[..., tf.Tensor], t: Any, x: Any, strict: bool = True
+        self,
+        function: Callable[..., tf.Tensor],
+        t: Any,
+        x: Any,
+        parameters: Parameters,
+        cost: int = 1,
     ) -> np.ndarray:
-        times, states = checks.points(t, x, self.model.dim, self.horizon, strict=strict)
-        rows = _CHUNK_NUMBERS // max(self.model.dim, 64)
-        result = None
-        for first in range(0, max(len(states), 1), rows):
-            chunk = slice(first, first + rows)
-            part = function(
-                *(tf.constant(a[chunk], self.model.dtype) for a in (times, states))
-            ).numpy()
-            if result is None:
-                result = np.empty((len(states), *part.shape[1:]), part.dtype)
-            result[chunk] = part
-        assert result is not None
-        return result
-
-    def _warn_outside(self, t: Any, x: Any) -> None:
-        outside = ~self._map(self.model.domain.contains, t, x)
+        points = whole_points(self.model, t, x, parameters)
+        outside = ~in_chunks(self.model, self.model.covers, *points)
         if outside.any():
             warnings.warn(
                 f"{outside.sum()} of {len(outside)} points (first: row {outside.argmax()}) lie "
@@ -180,6 +242,7 @@ class Solution:
                 ExtrapolationWarning,
                 stacklevel=3,
             )
+        return in_chunks(self.model, function, *points, cost)
 
     def _verifier_for(self, problem: PIDE | None) -> Verifier:
         if problem is not None and problem is not self.problem:

@@ -1,0 +1,74 @@
+"""Turns a user's t, x and parameters into the times and whole states that a model takes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.network import calendar
+from tdkeras.network.models import SolutionModel
+from tdkeras.support import checks, devices
+
+# Rows are evaluated in chunks of about this many numbers, so memory stays bounded.
+_CHUNK_NUMBERS = 2**20
+
+Parameters = Mapping[str, Any] | None
+
+
+def given_parameters(model: SolutionModel, parameters: Parameters) -> Mapping[str, Any]:
+    if not isinstance(parameters, Mapping | None):
+        raise TypeError(
+            f"`parameters` must map names to values, got {checks.describe(parameters)}."
+        )
+    for name in parameters or {}:
+        if name not in model.parameters:
+            known = ", ".join(model.parameters) or "none"
+            raise ValueError(f"The solution has no parameter `{name}`; it has {known}.")
+    return parameters or {}
+
+
+def whole_points(
+    model: SolutionModel, t: Any, x: Any, parameters: Parameters, strict: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """One state may be given with many values of the parameters."""
+    given = given_parameters(model, parameters)
+    if missing := [name for name in model.parameters if name not in given]:
+        raise ValueError(
+            f"`parameters` must give a value for {', '.join(map('`{}`'.format, missing))}."
+        )
+    times, states = checks.points(t, x, model.dim, model.horizon, strict=strict)
+    if given:
+        values = {name: checks.numbers_in(name, given[name], strict) for name in model.parameters}
+        rows = len(states) if len(states) != 1 else max(value.size for value in values.values())
+        for name, value in values.items():
+            if value.shape not in ((), (1,), (rows,)):
+                raise ValueError(
+                    f"The parameter `{name}` must be one number or have shape [{rows}], got "
+                    f"{list(value.shape)}."
+                )
+        columns = [np.broadcast_to(value, rows) for value in values.values()]
+        states = np.column_stack([np.broadcast_to(states, (rows, model.dim)), *columns])
+        times = np.broadcast_to(times, rows)
+    return calendar.keep_sides(model.rules.dates, times, model.dtype), states
+
+
+def in_chunks(
+    model: SolutionModel,
+    function: Callable[..., tf.Tensor],
+    t: np.ndarray,
+    x: np.ndarray,
+    cost: int = 1,
+) -> np.ndarray:
+    rows, result = max(_CHUNK_NUMBERS // max(model.dim, 64) // cost, 1), None
+    for first in range(0, max(len(x), 1), rows):
+        chunk = slice(first, first + rows)
+        with devices.full_float32():
+            part = function(*(tf.constant(a[chunk], model.dtype) for a in (t, x))).numpy()
+        if result is None:
+            result = np.empty((len(x), *part.shape[1:]), part.dtype)
+        result[chunk] = part
+    assert result is not None
+    return result

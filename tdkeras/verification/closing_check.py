@@ -1,0 +1,39 @@
+"""The short check with which `solve` ends. It speaks only when it is sure that u is poor."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tdkeras.dynamics.pilot import Pilot
+from tdkeras.verification.estimates import FieldEstimate, check_finite
+from tdkeras.verification.report import FAIR
+from tdkeras.verification.verifier import Verifier
+
+_RESTARTS = 4
+
+
+class AccuracyWarning(UserWarning):
+    """A solution is poor, or has missed its `tolerance`, or a fit has ended on an edge."""
+
+
+def complaint(verifier: Verifier, pilot: Pilot, paths: int, rng: np.random.Generator) -> str | None:
+    """What is wrong, if anything. A quarter of the paths leave from the start."""
+    count, state = 3 * paths // 4 // _RESTARTS, verifier.problem.state
+    t, x = pilot.t[:count], pilot.x[:count]
+    times = np.append(np.repeat(t, _RESTARTS), np.zeros(paths // 4))
+    states = np.vstack([np.repeat(x, _RESTARTS, axis=0), np.tile(state, (paths // 4, 1))])
+    samples = verifier.restarted(times, states, verifier.dynamics.grid.marks(1), rng)
+    network = verifier.served(np.append(t, 0.0), np.vstack([x, state]))
+    try:
+        check_finite(samples)
+    except FloatingPointError:
+        return "fresh paths meet NaN or infinity in the equation's terms"
+    field, start = FieldEstimate(), samples[count * _RESTARTS :]
+    field.add(network[:-1], samples[: count * _RESTARTS].reshape(count, -1))
+    gap, noise = abs(start.mean() - network[-1]), 3 * start.std() / len(start) ** 0.5
+    size, findings = max(abs(start.mean()), 0.1 * field.size), []
+    if gap - noise > FAIR * size or gap > max(noise, 2 * FAIR * size):
+        findings.append(f"y0 is {network[-1]:.4g}, where fresh paths give about {start.mean():.2g}")
+    if field.at_least > FAIR or (field.error > 2 * FAIR and field.at_least > 0):
+        findings.append(f"u is about {field.error:.0%} off over the paths")
+    return ", and ".join(findings) or None

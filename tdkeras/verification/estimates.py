@@ -1,0 +1,148 @@
+"""Running statistics: of u at one point, and of the network's error over many."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import stats
+
+from tdkeras.verification.control_variate import Samples
+
+
+def check_finite(values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise FloatingPointError(
+            "verify() met NaN or infinity. Check that the problem's functions and the driver's "
+            "slopes are finite wherever paths from this point go."
+        )
+
+
+class Estimate:
+    """The batches on one pair of grids."""
+
+    def __init__(self, refinement: int) -> None:
+        self.refinement = refinement
+        self.paths = 0
+        self._batches: list[np.ndarray] = []  # the two bounds, and each one's step bias
+        self._sums = np.zeros(4)  # the variances of plain and corrected paths; weights; squares
+
+    def add(self, fine: Samples, coarse: Samples, batches: int) -> None:
+        bounds = np.stack(fine[:2])
+        rows = np.concatenate([bounds, bounds - np.stack(coarse[:2])])
+        check_finite(rows)
+        self._batches += [part.mean(axis=1) for part in np.array_split(rows, batches, axis=1)]
+        count = len(fine.plain)
+        variances = count * fine.plain.var(), count * fine.learned.var()
+        self._sums += *variances, fine.weight.sum(), np.square(fine.weight).sum()
+        self.paths += count
+
+    @property
+    def batches(self) -> int:
+        return len(self._batches)
+
+    @property
+    def _mean(self) -> np.ndarray:
+        return np.mean(self._batches, axis=0)
+
+    @property
+    def _half_widths(self) -> np.ndarray:
+        scatter = np.std(self._batches, axis=0, ddof=1)
+        return stats.t.ppf(0.975, self.batches - 1) * scatter / math.sqrt(self.batches)
+
+    @property
+    def value(self) -> float:
+        return float(self._mean[:2].mean())
+
+    @property
+    def has_gap(self) -> bool:
+        """Whether some rule was a choice, so that the two bounds differ."""
+        return bool(self._mean[1] - self._mean[0] > 1e-6 * abs(self.value))
+
+    @property
+    def sampling_error(self) -> float:
+        return float(self._half_widths[:2].max())
+
+    @property
+    def step_bias(self) -> float:
+        return float(np.abs(self._mean[2:]).max())
+
+    @property
+    def certain_bias(self) -> float:
+        """The part of `step_bias` that more paths would not remove."""
+        return float((np.abs(self._mean[2:]) - self._half_widths[2:]).max())
+
+    @property
+    def variance(self) -> float:
+        return float(self._sums[1] / self.paths)
+
+    @property
+    def variance_reduction(self) -> float:
+        plain, corrected = self._sums[:2]
+        return float(plain / max(corrected, 1e-14 * plain)) if plain else 1.0
+
+    @property
+    def effective_paths(self) -> float:
+        return float(self._sums[2] ** 2 / self._sums[3])
+
+    def interval(self, extra: float) -> tuple[float, float]:
+        margin = self._half_widths[:2] + np.abs(self._mean[2:]) + extra
+        low, high = self._mean[:2] + margin * [-1, 1]
+        return float(low), float(high)
+
+
+class FieldEstimate:
+    """Restarts a few paths from each of many points, and subtracts their scatter."""
+
+    def __init__(self) -> None:
+        self.points = 0
+        self._rounds: list[np.ndarray] = []
+
+    def add(self, network: np.ndarray, samples: np.ndarray) -> None:
+        """`network [points]`, and `samples [points, restarts]` of u there."""
+        check_finite(samples)
+        mean, scatter = samples.mean(axis=1), samples.var(axis=1, ddof=1)
+        noise = scatter / samples.shape[1]
+        squares = (mean - network) ** 2 - noise
+        size = np.mean(mean**2 - noise)
+        self._rounds.append(
+            np.array([squares.mean(), squares.var() / len(mean), size, scatter.mean()])
+        )
+        self.points += len(mean)
+
+    def _relative(self, spreads: float) -> float:
+        square, variance, size, _ = np.mean(self._rounds, axis=0)
+        shifted = max(square, 0) + spreads * math.sqrt(variance / len(self._rounds))
+        return math.sqrt(max(shifted, 0) / size) if size > 0 else float(shifted > 0)
+
+    @property
+    def error(self) -> float:
+        return self._relative(0)
+
+    @property
+    def at_least(self) -> float:
+        return self._relative(-2)
+
+    @property
+    def at_most(self) -> float:
+        """Squared errors have a heavy tail, so the margin is wider on this side."""
+        return self._relative(2.5)
+
+    @property
+    def noise(self) -> float:
+        """The error whose square is one standard deviation of the estimate."""
+        return math.sqrt(max(self._relative(1) ** 2 - self.error**2, 0))
+
+    @property
+    def size(self) -> float:
+        """The root mean square of u."""
+        return math.sqrt(max(np.mean(self._rounds, axis=0)[2], 0))
+
+    @property
+    def restarts(self) -> int:
+        """How many a point deserves: about as many as make their mean's noise equal the error."""
+        if not self._rounds:
+            return 8
+        square = max(self.error, self.noise) ** 2 * self.size**2
+        ratio = np.mean(self._rounds, axis=0)[3] / square if square else 1.0
+        return int(2 ** np.clip(round(math.log2(ratio + 1)), 2, 5))

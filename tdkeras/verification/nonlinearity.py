@@ -1,0 +1,89 @@
+"""What the estimate leaves out when the driver is not affine."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.dynamics import scouts, targets
+from tdkeras.dynamics.process import Dynamics
+from tdkeras.equation.problem import PIDE
+from tdkeras.network.models import SolutionModel
+from tdkeras.verification.estimates import Estimate
+from tdkeras.verification.fresh_paths import Leg
+
+_POINTS = 512
+_SAFETY = 2.0
+_TOO_LARGE = 0.1  # a neglected term of this share of the value is no small correction
+
+
+class Curvature(NamedTuple):
+    is_affine: bool
+    neglected: float = 0.0  # a generous size for the second-order term
+    value: float = 1.0
+    freedom: float = 0.0
+    motions: int = 0
+
+    def doubts(self, was_scouted: bool) -> list[str]:
+        doubts = []
+        if not self.neglected <= _TOO_LARGE * abs(self.value):
+            doubts.append(
+                "f is not affine, and the network is too far off for its linearisation to hold. "
+                "Train longer"
+            )
+        is_searched = was_scouted and self.motions <= scouts.MOST_SCOUTED_MOTIONS
+        if self.freedom > scouts.FOUND_BY_PLAIN_PATHS and not is_searched:
+            doubts.append(
+                "the driver is so nonlinear in z that u may come from states that no path has "
+                f"explored, and a search is thorough only up to {scouts.MOST_SCOUTED_MOTIONS} "
+                "Brownian motions. The interval holds if no better control lies elsewhere"
+            )
+        return doubts
+
+
+def assess(
+    dynamics: Dynamics, model: SolutionModel, legs: Leg, network: float, estimate: Estimate
+) -> Curvature:
+    """From the driver's second difference over errors of the size that the samples show."""
+    problem, rng = dynamics.problem, np.random.default_rng(0)
+    if _is_affine(problem, legs.x[0, 0].astype(np.float64), estimate.value):
+        return Curvature(True)
+    h = (legs.end - legs.t).astype(np.float64)
+    left = h[:, 0].sum()
+    if not left:
+        return Curvature(False)
+    at = rng.choice(len(h), _POINTS, p=h[:, 0] / left), rng.integers(h.shape[1], size=_POINTS)
+    t, x = tf.constant(legs.t[at]), tf.constant(legs.x[at])
+    here = targets.local_solution(dynamics, model.continuation, t, x)
+    # The samples' variance is at least the integral of the squared error of z along a path.
+    u_error = np.hypot(estimate.value - network, estimate.variance**0.5)
+    z_error = rng.normal(size=here.z.shape) * (estimate.variance / left / here.z.shape[1]) ** 0.5
+    second = 0.0
+    for du, dz in ((u_error, 0.0), (0.0, z_error)):
+        above, below = (
+            problem.terms.driver(t, x, here.u + s * du, here.z + s * dz) for s in (1, -1)
+        )
+        second += np.nanmean(np.abs(above + below - 2 * here.f))
+    g = problem.terms.terminal(tf.constant(legs.next_x[-1])).numpy()
+    gain = max(abs(estimate.value), float(np.ptp(g))) or 1.0
+    controls = scouts.paying_controls(problem, legs.t[at], legs.x[at], estimate.value, gain)
+    freedom = 0.0 if dynamics.diffusion.is_zero else controls.freedom
+    size = max(abs(estimate.value), 0.1 * float(np.abs(here.u).mean()))
+    return Curvature(False, float(_SAFETY * left * second / 2), size, freedom, here.z.shape[1])
+
+
+def _is_affine(problem: PIDE, x: np.ndarray, value: float) -> bool:
+    """Whether f at the midpoint of two (u, z) is the mean of f at both, at many scales."""
+    rng, rows = np.random.default_rng(0), 256
+    scale = (abs(value) or 1.0) * np.geomspace(0.01, 100, rows)
+    t = tf.constant(rng.uniform(0, problem.horizon, rows))
+    states = tf.constant(x + 0.2 * rng.random((rows, len(x))) * np.where(x == 0, 1.0, x))
+    u = scale * rng.normal(size=(2, rows))
+    z = scale[:, None] * rng.normal(size=(2, rows, problem.terms.noise_size))
+    low, high, middle = (
+        problem.terms.driver(t, states, tf.constant(a), tf.constant(b)).numpy()
+        for a, b in ((u[0], z[0]), (u[1], z[1]), (u.mean(0), z.mean(0)))
+    )
+    return bool((np.abs(low + high - 2 * middle) <= 1e-4 * (np.abs(low) + np.abs(high))).all())
