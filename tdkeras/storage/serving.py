@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,7 @@ def _outputs(
 def export(base_dir: files.PathLike, model: SolutionModel, description: dict[str, Any]) -> Path:
     base = files.directory("base_dir", base_dir)
     box = getattr(model, "parameters", {})
+    _check_input_names(["t", "x", *box])
     typical = {"t": 0.0, "x": description["problem"]["start"]}
     typical |= {name: (low + high) / 2 for name, (low, high) in box.items()}
     row = {name: np.array(value, model.dtype) for name, value in typical.items()}
@@ -67,6 +69,17 @@ def export(base_dir: files.PathLike, model: SolutionModel, description: dict[str
         published = _publish(version, base)
     files.flush_names(base)
     return published
+
+
+def _check_input_names(names: list[str]) -> None:
+    lowered = [name.lower() for name in names]
+    for name in reversed(names):
+        is_plain = re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name) and name != "self"
+        if not is_plain or lowered.count(name.lower()) > 1:
+            raise ValueError(
+                f"The parameter {name!r} cannot name an input of a SavedModel. Use ASCII, start "
+                "with a letter, avoid 'self', and differ from t, x and the rest by more than case."
+            )
 
 
 def _archive(model: SolutionModel, row: Row) -> keras.export.ExportArchive:

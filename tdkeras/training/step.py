@@ -11,6 +11,7 @@ import tensorflow as tf
 from tdkeras.methods.method import Method
 from tdkeras.methods.optimizers import Matrices
 from tdkeras.support import devices
+from tdkeras.support.disposable import DisposableFunction
 from tdkeras.training.replica_store import ReplicaStore
 
 
@@ -87,7 +88,9 @@ class TrainingStep:
         self._compiled_gradients: Any = compiled(self.gradients) if jit_compile else self.gradients
         self._compiled_update: Any = compiled(self._update) if jit_compile else self._update
         loop = self._loop if len(self._devices) < 2 else self._loop_in_place
-        self._repeat = tf.function(loop, autograph=False)
+        self._repeat: Any = tf.function(loop, autograph=False)
+        if jit_compile and not self._devices and not tf.config.get_visible_devices("GPU"):
+            self._repeat = DisposableFunction(self._repeat)
 
     def _loop(self, state: State, supplies: Supplies, count: tf.Tensor) -> tuple[State, tf.Tensor]:
         def body(index: tf.Tensor, state: State, records: tf.TensorArray) -> tuple[Any, ...]:

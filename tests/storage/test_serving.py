@@ -136,6 +136,14 @@ def test_parameters_are_described_and_warmed_up_at_the_middle(with_parameters):
         np.testing.assert_array_equal(served.signatures[signature](**inputs)["u"], 1.5)
 
 
+@pytest.mark.parametrize("name", ["σ", "_vol", "self", "T", "k"])
+def test_a_parameter_that_cannot_name_an_input_is_refused(name, tmp_path):
+    model = WithParameters()
+    model.parameters = {"K": (1, 3), name: (0, 1)}
+    with pytest.raises(ValueError, match=f"parameter '{name}' cannot name an input"):
+        serving.export(tmp_path, model, {"problem": {"start": [1.0]}})
+
+
 def warm_up_requests(version):
     path = version / "assets.extra" / "tf_serving_warmup_requests"
     for record in tf.data.TFRecordDataset(str(path)):
