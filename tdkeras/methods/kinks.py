@@ -82,8 +82,10 @@ def _site(step: Step, inputs: list[tf.Tensor], weights: tf.Tensor | None) -> Sit
     scale = np.maximum(scale, 0.05 * scale.max()) if step.type in RANKS else scale
     scale = np.maximum(scale, 1e-4 * np.abs(a).mean() + 1e-12)
     cuts = _cuts(site, weights) if weights is not None else []
-    if step.type == "TopKV2" and len(cuts) < 2:
-        return None
+    if step.type == "TopKV2":
+        if len(cuts) < 2:
+            return None
+        site = site._replace(count=int(inputs[1]))
     return site._replace(
         centre=centre.tolist(), scale=scale.tolist(), in_logarithms=in_logarithms, cuts=cuts
     )

@@ -50,8 +50,8 @@ class Method(abc.ABC):
         """The named losses of one step, and the paths after it."""
 
     @abc.abstractmethod
-    def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
-        """The rate for the update after `step` earlier ones."""
+    def learning_rate(self, step: tf.Tensor, steps: Any) -> tf.Tensor:
+        """The rate for the update after `step` earlier ones, in a run of `steps`."""
 
     def starts(self, rng: np.random.Generator) -> Walkers:
         """Where paths that have ended begin again."""
@@ -60,9 +60,13 @@ class Method(abc.ABC):
         x = tf.constant(draw_starts(problem, rng, count, _BEYOND), self.dynamics.dtype)
         return Walkers(tf.zeros_like(x[:, 0]), x)
 
-    def table_lifetime(self, step: int) -> int | None:
+    def table_lifetime(self, step: int, steps: int) -> int | None:
         """For how many steps a table of jump sizes serves; `None` for a whole block."""
         return None
+
+    def has_blown_up(self, y0: np.ndarray) -> np.ndarray:
+        """Whether each y0 is beyond all reason."""
+        return np.zeros(len(y0), bool)
 
     def using(self, weights: Matrices) -> keras.StatelessScope:
         """A scope in which `model` computes with these weights."""
@@ -71,8 +75,9 @@ class Method(abc.ABC):
 
     def trained_model(self, weights: Sequence[np.ndarray]) -> SolutionModel:
         """A fresh model with these weights, which holds none of the user's code."""
-        model = type(self.model).from_config(self.model.get_config())
-        model.set_weights(split_biases(weights))
+        return self.with_final_domain(self.model.copy(split_biases(weights)))
+
+    def with_final_domain(self, model: SolutionModel) -> SolutionModel:
         return model
 
 

@@ -96,7 +96,9 @@ def check_covered(problem: PIDE) -> None:
 class PaperMethod(Method):
     loss_names = ("td_loss", "terminal_loss", "terminal_gradient_loss", "martingale_loss")
 
-    def __init__(self, found: Survey, recipe: PaperRecipe, model: SolutionModel | None) -> None:
+    def __init__(
+        self, found: Survey, recipe: PaperRecipe, model: SolutionModel | None = None
+    ) -> None:
         problem = found.dynamics.problem
         self.recipe = recipe
         self.optimizer = Adam()
@@ -125,7 +127,7 @@ class PaperMethod(Method):
         final_x = tf.constant(rng.choice(self.pilot.final_x, rows))
         return PaperPaths(tf.zeros(rows, tf.int32), final_x, final_x)
 
-    def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
+    def learning_rate(self, step: tf.Tensor, steps: Any = None) -> tf.Tensor:
         return self.recipe.learning_rate * _DECAY ** tf.floor(step / _DECAY_STEPS)
 
     def noise(self, seed: tf.Tensor, rows: int) -> list[list[Noise]]:

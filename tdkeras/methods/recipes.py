@@ -19,12 +19,17 @@ LIMITS = {
 }
 
 
+class Usual(int):
+    """A number of steps that the user has not chosen, so that the solver may take more."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Recipe:
     """The default method: staggered paths and low-noise temporal-difference targets.
 
     Attributes:
-        steps: parameter updates.
+        steps: parameter updates. Unless it is given, dates, a boundary and parameters get more,
+            and a `tolerance` up to 30 times as many.
         paths: paths in a batch, over all replicas together.
         intervals: time intervals of a path. `None` chooses by the problem's stiffness.
         td_steps: k of k-step TD: the most intervals that a target looks ahead.
@@ -36,7 +41,7 @@ class Recipe:
         jit_compile: whether to compile the step with XLA, if the problem allows.
     """
 
-    steps: int = 3500
+    steps: int = Usual(3500)
     paths: int = 192
     intervals: int | None = None
     td_steps: int = 8
@@ -58,7 +63,7 @@ class Recipe:
     @classmethod
     def precise(cls, **changes: Any) -> Recipe:
         """Ten times the default's work."""
-        return dataclasses.replace(cls(steps=17_500, paths=384), **changes)
+        return dataclasses.replace(cls(steps=Usual(17_500), paths=384), **changes)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -100,7 +105,8 @@ def _check_fields(recipe: Recipe | PaperRecipe, automatic: tuple[str, ...]) -> N
         if name in automatic and value is None:
             continue
         if name in LIMITS:
-            value = checks.integer(name, value, high=LIMITS[name])
+            number = checks.integer(name, value, high=LIMITS[name])
+            value = value if isinstance(value, Usual) else number
         elif name == "learning_rate":
             value = checks.positive(name, value)
         elif name == "dtype":

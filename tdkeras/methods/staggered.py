@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -11,12 +12,13 @@ import tensorflow as tf
 from tdkeras.dynamics import targets
 from tdkeras.dynamics import training_paths as walk
 from tdkeras.dynamics.grid import Interval
+from tdkeras.dynamics.pilot import run_pilot
 from tdkeras.dynamics.process import Noise, Tables
 from tdkeras.methods.method import Method
 from tdkeras.methods.optimizers import Soap
 from tdkeras.methods.recipes import Recipe
 from tdkeras.methods.survey import Survey
-from tdkeras.network.models import FieldNetwork, ResidualNetwork
+from tdkeras.network.models import FieldNetwork, ResidualNetwork, SolutionModel
 from tdkeras.support.derivatives import input_gradient, value_and_slope
 
 _WARM_UP_STEPS = 50
@@ -25,6 +27,7 @@ _GRADIENT_TO_TD = 2.0  # the largest ratio of the two losses
 _START_WEIGHT = 9.0
 _TAIL_DAMPING = 0.05
 _TIME_TILT = 1.5
+_BLOWN_UP = 1e3  # times the size that the survey expects of u
 _LATE_SHARE, _LATE_TABLE_STEPS = 0.7, 5
 
 StepNoise = tuple[Noise, walk.WalkNoise]
@@ -39,11 +42,9 @@ class Lesson(NamedTuple):
     nonlocal_term: tf.Tensor
 
 
-def _peak_rate(steps: int, intervals: int) -> float:
+def _peak_rate(steps: tf.Tensor, intervals: int) -> tf.Tensor:
     """Short runs need a higher rate, but it makes TD diverge on paths that are seldom renewed."""
-    lowest, highest = 3e-3, 1e-2
-    wanted = 4e-3 * math.sqrt(3500 / steps) if intervals <= 24 else lowest
-    return min(max(wanted, lowest), highest)
+    return tf.clip_by_value(4e-3 * tf.sqrt(3500 / steps), 3e-3, 1e-2 if intervals <= 24 else 3e-3)
 
 
 class StaggeredMethod(Method):
@@ -60,9 +61,6 @@ class StaggeredMethod(Method):
         self.jit_compile = recipe.jit_compile
         self.dynamics, self.pilot, self.smoothness = found.dynamics, found.pilot, found.smoothness
         self.scouts = found.scouts
-        self.peak_rate = recipe.learning_rate or _peak_rate(
-            recipe.steps, self.dynamics.grid.intervals
-        )
         self.model = self.network = network
 
     def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
@@ -92,8 +90,23 @@ class StaggeredMethod(Method):
             tf.concat([tf.gather(starts.x, own), self.pilot.x[rows]], axis=0),
         )
 
-    def steer(self, interval: Interval, x: tf.Tensor) -> tf.Tensor:
-        here = targets.local_solution(self.dynamics, self.network.continuation, interval.t, x)
+    def has_blown_up(self, y0: np.ndarray) -> np.ndarray:
+        return np.abs(y0) > _BLOWN_UP * (self.network.value_scale + abs(self.network.value_mean))
+
+    def with_final_domain(self, model: SolutionModel) -> SolutionModel:
+        """Where paths were steered, the domain follows them."""
+        if not (scouts := self.scouts):
+            return model
+
+        def steer(interval: Interval, x: tf.Tensor) -> tf.Tensor:
+            learned = self._steer(model, interval, x)
+            return tf.where(np.arange(len(x))[:, None] % 8 < 6, scouts(interval, x), learned)
+
+        pilot = run_pilot(self.dynamics, np.random.default_rng(0), steer)
+        return model.copy(model.get_weights(), domain=pilot.domain.to_json())
+
+    def _steer(self, model: SolutionModel, interval: Interval, x: tf.Tensor) -> tf.Tensor:
+        here = targets.local_solution(self.dynamics, model.continuation, interval.t, x)
         return targets.steering(self.dynamics, interval, x, here.u, here.z)
 
     def initial_paths(self, rng: np.random.Generator, rows: int) -> walk.Trails:
@@ -115,21 +128,22 @@ class StaggeredMethod(Method):
         """How many paths a step trains on."""
         return math.ceil(rows / self.recipe.td_steps)
 
-    def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
+    def learning_rate(self, step: tf.Tensor, steps: Any) -> tf.Tensor:
+        peak = self.recipe.learning_rate or _peak_rate(steps, self.dynamics.grid.intervals)
         warm_up = tf.minimum((step + 1) / _WARM_UP_STEPS, 1)
-        return self.peak_rate * warm_up * (1 - step / self.recipe.steps) ** 3
+        return peak * warm_up * (1 - step / steps) ** 3
 
-    def table_lifetime(self, step: int) -> int | None:
+    def table_lifetime(self, step: int, steps: int) -> int | None:
         # All paths share a table's sampling error, and that of the last few tables stays in u.
         is_exact = all(process.term.law.can_balance for process in self.dynamics.jumps)
-        return None if is_exact or step < _LATE_SHARE * self.recipe.steps else _LATE_TABLE_STEPS
+        return None if is_exact or step < _LATE_SHARE * steps else _LATE_TABLE_STEPS
 
     def losses(
         self, paths: Any, noise: Any, tables: Any, starts: walk.Walkers, tape: tf.GradientTape
     ) -> tuple[list[tf.Tensor], Any]:
         with tape.stop_recording():
             turn = self._turn(paths.x.shape[0])
-            steer = self.steer if self.scouts else None
+            steer = functools.partial(self._steer, self.network) if self.scouts else None
             paths, visits = walk.extend(self.dynamics, paths, noise[1], tables, starts, turn, steer)
             lesson = self._lesson(visits, noise[0], tables)
         return self._misfit(visits.interval.t, visits.x, lesson), paths

@@ -28,6 +28,7 @@ _STEERED_INTERVALS = 48
 @dataclasses.dataclass(frozen=True)
 class Survey:
     pace: Pace
+    intervals: int  # over the horizon, before dates add theirs
     dynamics: Dynamics
     pilot: Pilot
     smoothness: Smoothness
@@ -41,12 +42,12 @@ def survey(
     rng: np.random.Generator,
     grid: Grid | None = None,
     may_steer: bool = True,
+    fewest: int | None = None,
 ) -> Survey:
-    """`grid` and `may_steer` are for a run that has already begun."""
+    """`grid` and `may_steer` are for a run that has already begun; `fewest` is of intervals."""
     pace, is_paper = pace_of(problem), isinstance(recipe, PaperRecipe)
 
-    def dynamics_for(fewest: int, rate: float) -> Dynamics:
-        intervals = recipe.intervals or pace.intervals(fewest, rate)
+    def dynamics_for(intervals: int) -> Dynamics:
         chosen = grid or (
             Grid.plain(problem.horizon, intervals) if is_paper else pace.grid(intervals)
         )
@@ -54,19 +55,23 @@ def survey(
         return Dynamics(problem, tf.as_dtype(recipe.dtype), chosen)
 
     # Over a shorter interval, the gain from stopping would be lost in the network's error.
-    fewest = 10 if problem.terms.obstacle else 24
-    dynamics = dynamics_for(fewest, 0.0)
+    fewest = 10 if problem.terms.obstacle else fewest or 24
+    intervals = recipe.intervals or pace.intervals(fewest)
+    dynamics = dynamics_for(intervals)
     if is_paper:
         dynamics.least_training_rate = 0.0
     pilot, steer = run_pilot(dynamics, rng), None
     if not is_paper:
         rate = _rate_of_change(dynamics, pilot)
         scouting = _scouting(dynamics, pilot) if may_steer else None
-        if scouting or pace.intervals(fewest, rate) > pace.intervals(fewest):
-            dynamics = dynamics_for(_STEERED_INTERVALS if scouting else fewest, rate)
+        needed = recipe.intervals or pace.intervals(
+            _STEERED_INTERVALS if scouting else fewest, rate
+        )
+        if scouting or needed > intervals:
+            intervals, dynamics = needed, dynamics_for(needed)
             steer = _steer_half(dynamics, *scouting) if scouting else None
             pilot = run_pilot(dynamics, rng, steer)
-    return Survey(pace, dynamics, pilot, smoothness_of(dynamics, pilot), steer)
+    return Survey(pace, intervals, dynamics, pilot, smoothness_of(dynamics, pilot), steer)
 
 
 def _rate_of_change(dynamics: Dynamics, pilot: Pilot) -> float:

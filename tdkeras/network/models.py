@@ -103,7 +103,7 @@ class SolutionModel(keras.Model):
         return self.domain.contains(t, x) | (is_given & self.domain.in_box(x))
 
     def call(self, inputs: tuple[Any, ...]) -> tuple[tf.Tensor, tf.Tensor]:
-        widths = {"x": self.dim, **({"p": len(self.parameters)} if self.parameters else {})}
+        widths = self._widths
         if len(inputs) != 1 + len(widths):
             raise ValueError(f"The model takes (t, {', '.join(widths)}), got {len(inputs)} inputs.")
         t, *parts = (tf.cast(part, self.dtype) for part in inputs)
@@ -115,8 +115,33 @@ class SolutionModel(keras.Model):
         x = tf.concat(parts, axis=1)
         return self.solution_at(tf.broadcast_to(tf.reshape(t, [-1]), tf.shape(x)[:1]), x)
 
+    def export(
+        self,
+        filepath: Any,
+        format: str = "tf_saved_model",
+        verbose: bool | None = None,
+        input_signature: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        """Keras's own export, which could not otherwise tell the shapes of the inputs."""
+        shapes = {"t": [None], **{name: [None, width] for name, width in self._widths.items()}}
+        specs = tuple(tf.TensorSpec(shape, self.dtype, name) for name, shape in shapes.items())
+        super().export(filepath, format, verbose, input_signature or [specs], **kwargs)
+
+    @property
+    def _widths(self) -> dict[str, int]:
+        return {"x": self.dim, **({"p": len(self.parameters)} if self.parameters else {})}
+
     def compute_output_shape(self, input_shape: Any) -> tuple[tuple[int | None], ...]:
         return (input_shape[1][0],), (input_shape[1][0],)
+
+    def copy(self, weights: list[np.ndarray], **changes: Any) -> SolutionModel:
+        """A model with these weights, if any, and these fields of the spec changed."""
+        spec = json.dumps(json.loads(self._spec) | changes) if changes else self._spec
+        model = self.from_config({**self.get_config(), "spec": spec})
+        if weights:
+            model.set_weights(weights)
+        return model
 
     def get_config(self) -> dict[str, Any]:
         return {

@@ -48,6 +48,7 @@ class Site(NamedTuple):
     scale: Any
     in_logarithms: bool = False
     cuts: Any = ()  # for a sort: the ranks at which the function's weights change
+    count: int = 0  # and how many it returns
 
     @property
     def size(self) -> int:
@@ -160,7 +161,7 @@ def _soften(
         return _transposed(tf.reshape(tf.cast(result, given.dtype), shape), np.argsort(site.order))
 
     if step.type in RANKS:
-        result = _rank(step, site, inputs, a, width, learned, columns)
+        result = _rank(step, site, a, width, learned, columns)
         result = restored(tf.exp(result) if site.in_logarithms else result)
         keeps = step.type == "TopKV2" or step.attr("keep_dims")
         return [result if keeps else tf.squeeze(result, site.order[-1])]
@@ -189,7 +190,6 @@ def _soften(
 def _rank(
     step: Step,
     site: Site,
-    inputs: list[tf.Tensor],
     a: tf.Tensor,
     width: tf.Tensor,
     learned: tf.Tensor,
@@ -199,7 +199,7 @@ def _rank(
     a *= sign
     if step.type == "TopKV2":
         width *= 0.4
-        result = soft.ranked(a, width, site.cuts, int(tf.get_static_value(inputs[1])))
+        result = soft.ranked(a, width, site.cuts, site.count)
         level = result[..., (site.cuts[0] + site.cuts[-1] - 1) // 2, None]
         usual = tf.reduce_mean(width, axis=2, keepdims=True)
     else:

@@ -101,9 +101,10 @@ class Calibrator:
         shares = min(fits, key=lambda fit: fit.cost).x
         best = dict(zip(names, (low + shares * (high - low)).tolist(), strict=True))
         if edges := [n for n, s in zip(names, shares, strict=True) if min(s, 1 - s) < _EDGE]:
+            where = ", ".join(f"{name} = {best[name]:.4g}" for name in edges)
             warnings.warn(
-                f"The fit ends at the edge of the box in {', '.join(f'{n} = {best[n]:.4g}' for n in edges)}"
-                ", so a better one may lie outside. Solve again on a wider range.",
+                f"The fit ends at the edge of the box, with {where}, so a better one may lie "
+                "outside. Solve again on a wider range.",
                 AccuracyWarning,
                 stacklevel=3,
             )

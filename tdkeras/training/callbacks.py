@@ -19,7 +19,7 @@ class Progress:
 
     Attributes:
         step: its number, from 1.
-        steps: how many the run has.
+        steps: how many the run has; under a `tolerance`, how many it has so far decided on.
         y0: u(0, start) after it.
         losses: `"loss"`, the total, and each of its parts.
     """

@@ -27,7 +27,7 @@ class Snapshot(NamedTuple):
 
     arrays: list[np.ndarray]
     records: np.ndarray  # one row for each finished step
-    spec: str | None  # the model's; format 1 has none
+    plan: dict[str, Any] | None  # the model's spec, the grid and the stage; format 1 has none
 
 
 class Checkpoints:
@@ -52,7 +52,7 @@ class Checkpoints:
                     header = json.loads(str(archive["header"]))
                     self._check_version(header, path)
                     arrays = [archive[f"array_{i}"] for i in range(header["arrays"])]
-                    snapshot = Snapshot(arrays, archive["records"], header.get("spec"))
+                    snapshot = Snapshot(arrays, archive["records"], header.get("plan"))
             except FileNotFoundError:  # the chief has just set it aside
                 continue
             except (_NewerFormatError, PermissionError):
@@ -84,7 +84,7 @@ class Checkpoints:
         header = {
             "format_version": FORMAT_VERSION,
             "arrays": len(snapshot.arrays),
-            "spec": snapshot.spec,
+            "plan": snapshot.plan,
             **self.identity,
         }
         arrays: dict[str, Any] = {f"array_{i}": a for i, a in enumerate(snapshot.arrays)}
@@ -110,10 +110,11 @@ class Checkpoints:
         parts = differing_parts(header["problem"], self.identity["problem"])
         differences = [f"the problem's `{part}` differs" for part in parts]
         now = self.identity["settings"]
+        then = header["settings"]
         differences += [
-            f"`{name}` was {value} and is {now.get(name)}"
-            for name, value in header["settings"].items()
-            if now.get(name) != value
+            f"`{name}` was {then.get(name)} and is {now.get(name)}"
+            for name in then | now
+            if now.get(name) != then.get(name)
         ]
         if differences:
             raise ValueError(

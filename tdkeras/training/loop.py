@@ -4,17 +4,12 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import tensorflow as tf
-from tqdm import tqdm
 
 from tdkeras.dynamics.process import new_seed
-from tdkeras.methods.method import Method
-from tdkeras.methods.recipes import PaperRecipe, Recipe
-from tdkeras.training.callbacks import Callback, Progress
-from tdkeras.training.checkpoints import Checkpoints, Snapshot
 from tdkeras.training.replicas import Replicas
 from tdkeras.training.step import State, Supplies, TrainingStep
 
@@ -22,11 +17,16 @@ from tdkeras.training.step import State, Supplies, TrainingStep
 BLOCK = 50
 _REFRESH_EVERY = 25
 _EARLY_REFRESHES = (1, 5, 12)
-_WEIGHTS, _PATHS, _SUPPLIES = 1, 2, 3  # independent streams under one seed
+WEIGHTS, _PATHS, _SUPPLIES, CHECKS = 1, 2, 3, 5  # independent streams under one seed
+_BLOWN_UP = 1e8  # times the first block's usual loss
+
+
+def stream(seed: int, *key: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
 
 class TrainingDiverged(RuntimeError):  # noqa: N818
-    """Training produced NaN or infinity. `step` is the first step that did."""
+    """Training blew up, or produced NaN or infinity. `step` is the first step that did."""
 
     def __init__(self, message: str, step: int = 0) -> None:
         super().__init__(message)
@@ -34,85 +34,62 @@ class TrainingDiverged(RuntimeError):  # noqa: N818
 
 
 class Trainer:
+    """One fall of the learning rate, from fresh paths and a fresh optimiser.
+
+    Args:
+        step: the compiled step, which holds the method.
+        steps: how many to take.
+        seed: of the whole run.
+        replicas: who shares the paths.
+        earlier: how many steps the run has had before.
+        weights: where those left it.
+    """
+
     def __init__(
-        self, method: Method, recipe: Recipe | PaperRecipe, seed: int, replicas: Replicas
+        self,
+        step: TrainingStep,
+        steps: int,
+        seed: int,
+        replicas: Replicas,
+        earlier: int = 0,
+        weights: Sequence[np.ndarray] = (),
     ) -> None:
-        self.method = method
-        self.steps = recipe.steps
+        self.step = step
+        self.method = step.method
+        self.steps = steps
         self.seed = seed
         self.replicas = replicas
-        self.step = TrainingStep(method, replicas.strategy, replicas.rows)
-        self.state = replicas.each(self._initial_state)
-        self.records = np.empty((recipe.steps, len(method.loss_names) + 1))
+        self.earlier = earlier
+        weights = weights or self.method.initial_weights(stream(seed, WEIGHTS))
+        self.state = replicas.each(functools.partial(self._initial_state, weights))
+        self.records = np.empty((steps, len(self.method.loss_names) + 1))
         self.done = 0
 
-    def run(
-        self,
-        progress: bool | None,
-        callbacks: Sequence[Callback],
-        checkpoints: Checkpoints | None,
-        snapshot: Snapshot | None = None,
-    ) -> None:
-        if snapshot:
-            self.state = self.replicas.from_host(self.replicas.first(self.state), snapshot.arrays)
-            self.done = len(snapshot.records)
-            self.records[: self.done] = snapshot.records
-        if checkpoints:
-            self.replicas.check_same_step(self.done)
-        if not self.replicas.is_chief:
-            progress, callbacks = False, ()
-        hidden = None if progress is None else not progress
-        try:
-            with tqdm(total=self.steps, initial=self.done, disable=hidden, unit="step") as bar:
-                while self.done < self.steps:
-                    first = self.done
-                    self._run_block()
-                    if checkpoints:
-                        arrays = self.replicas.to_host(self.state)
-                        snapshot = Snapshot(
-                            arrays,
-                            self.records[: self.done],
-                            self.method.model.get_config()["spec"],
-                        )
-                        checkpoints.write(snapshot, if_due=True)
-                    bar.set_postfix_str(f"Y0={self.records[self.done - 1, -1]:.6g}", refresh=False)
-                    bar.update(self.done - first)
-                    for event in self._events(first) if callbacks else ():
-                        for callback in callbacks:
-                            callback(event)
-        finally:
-            # At the end, and after Ctrl-C or an error: the last whole block is worth keeping.
-            if checkpoints and snapshot:
-                checkpoints.write(snapshot)
+    def restore(self, arrays: list[np.ndarray], records: np.ndarray) -> None:
+        self.state = self.replicas.from_host(self.replicas.first(self.state), arrays)
+        self.done = len(records)
+        self.records[: self.done] = records
 
     def weights(self) -> list[np.ndarray]:
         return [matrix.numpy() for matrix in self.replicas.first(self.state).weights]
 
-    def history(self) -> dict[str, np.ndarray]:
-        *losses, y0 = self.records[: self.done].T.copy()
-        parts = dict(zip(self.method.loss_names, losses, strict=True))
-        return {"step": np.arange(1, self.done + 1), "y0": y0, "loss": np.sum(losses, 0), **parts}
-
-    def _rng(self, *stream: int) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
-
-    def _initial_state(self, replica: int) -> State:
+    def _initial_state(self, matrices: Sequence[np.ndarray], replica: int) -> State:
         method = self.method
-        matrices = method.initial_weights(self._rng(_WEIGHTS))
         weights = [tf.constant(matrix, method.dynamics.dtype) for matrix in matrices]
-        paths = method.initial_paths(self._rng(_PATHS, replica), self.replicas.rows)
+        rng = stream(self.seed, _PATHS, replica, *[self.earlier][: bool(self.earlier)])
+        paths = method.initial_paths(rng, self.replicas.rows)
         count = tf.constant(0, tf.int64)
         return State(count, weights, method.optimizer.initial_state(weights), paths)
 
     def supplies(self, replica: int, step: int = 0) -> Supplies:
         dynamics = self.method.dynamics
-        rng = self._rng(_SUPPLIES, replica, step)
-        starts = self.method.starts(rng)
-        return Supplies(tf.constant(new_seed(rng)), dynamics.tables(rng), starts)
+        rng = stream(self.seed, _SUPPLIES, replica, self.earlier + step)
+        starts, steps = self.method.starts(rng), tf.constant(self.steps, dynamics.dtype)
+        return Supplies(tf.constant(new_seed(rng)), dynamics.tables(rng), starts, steps)
 
-    def _run_block(self) -> None:
+    def run_block(self) -> None:
         end = min(self.done + BLOCK, self.steps)
-        renewals = range(self.done, end, self.method.table_lifetime(self.done) or BLOCK)
+        renewals = range(self.done, end, self.method.table_lifetime(self.done, self.steps) or BLOCK)
         refreshes = {*_EARLY_REFRESHES, *range(self.done, end, _REFRESH_EVERY), end}
         stops = sorted(n for n in {*renewals, *refreshes} if self.done <= n <= end)
         state = self.state
@@ -127,12 +104,17 @@ class Trainer:
 
     def _check_finite(self, records: np.ndarray, state: State) -> None:
         bad = ~np.isfinite(records).all(axis=1)
+        if not bad.any() and len(records) == BLOCK:  # a spike that passes is no divergence
+            first = max(np.median(self.records[:BLOCK, :-1].sum(axis=1)), 1.0)
+            bad = self.method.has_blown_up(records[:, -1])
+            bad |= records[:, :-1].sum(axis=1) > _BLOWN_UP * first
+            bad &= bad.mean() > 0.5
         if not bad.any():
             return
-        step = self.done + int(bad.argmax()) + 1
+        step = self.earlier + self.done + int(bad.argmax()) + 1
         if not np.isfinite(self.replicas.first(state).paths.x).all():
             cause = "a path became NaN or infinite; check `drift`, `diffusion` and `jumps` far out"
-        elif step <= 3:
+        elif step <= 3 and not np.isfinite(records).all():
             cause = "`driver` or `terminal` is not finite, or has no finite slope, where paths go"
         else:
             cause = (
@@ -140,9 +122,3 @@ class Trainer:
                 "or `terminal` is not finite for some value that training reached"
             )
         raise TrainingDiverged(f"Training diverged at step {step}. Likely cause: {cause}.", step)
-
-    def _events(self, first: int) -> Iterator[Progress]:
-        for index in range(first, self.done):
-            *losses, y0 = self.records[index].tolist()
-            named = dict(zip(self.method.loss_names, losses, strict=True))
-            yield Progress(index + 1, self.steps, y0, {"loss": sum(losses), **named})

@@ -53,6 +53,7 @@ class Corrector:
         self.paths = FreshPaths(dynamics, model.continuation)
         self._settled = tf.function(self._settle, autograph=False)
         self._evaluate: Any = None
+        self._is_jit = False
 
     def compile(self, jit: bool) -> None:
         """Worth it for many paths. Until then, the terms are evaluated eagerly."""

@@ -118,7 +118,8 @@ class Report:
             lines.append("  the interval runs from the stopping rule's value to the dual bound")
         if self.linearised:
             lines.append(
-                f"  f is not affine: its linearisation around the network adds ±{self.linearisation_error:.2g}"
+                "  f is not affine: its linearisation around the network adds "
+                f"±{self.linearisation_error:.2g}"
             )
         if self.tolerance_met is False:
             lines.append("  the tolerance was not reached in the time allowed")

@@ -43,7 +43,8 @@ class Verifier:
         self.problem = problem
         self.model = model
         pace, dtype = pace or pace_of(problem), tf.as_dtype(model.dtype)
-        intervals = max(training["intervals"], pace.intervals(training.get("fewest_intervals", 24)))
+        fewest = 10 if "tolerance" in training and not problem.terms.obstacle else 24
+        intervals = max(training["intervals"], pace.intervals(fewest))
         self.dynamics = Dynamics(problem, dtype, pace.grid(intervals))
         self.corrector = Corrector(self.dynamics, model)
         self._sampler = PointSampler(self.dynamics)

@@ -1,0 +1,30 @@
+"""Gives a trained network more units, without changing what it computes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tdkeras.network.models import FieldNetwork
+
+
+def widened(
+    wide: FieldNetwork, fresh: Sequence[np.ndarray], trained: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """Weights for `wide`. Its new units keep their `fresh` weights, and nothing old reads them."""
+    old, new = trained[0].shape[1], wide.entry.units
+    sharp = (old + 1) // 2  # the first half of the units are sharp, before and after
+    units = np.append(np.arange(sharp), (new + 1) // 2 + np.arange(old - sharp))
+    weights = []
+    for layer, start, matrix in zip(wide.layers, fresh, trained, strict=True):
+        if layer in wide.soft:
+            weights.append(matrix)
+            continue
+        rows = np.arange(len(matrix) - 1) if layer is wide.entry else units
+        rows = np.append(units, new + units) if layer is wide.nonlocal_head else rows
+        columns = units if start.shape[1] == new else np.zeros(1, int)
+        weights.append(start.copy())
+        weights[-1][:, columns] = 0.0
+        weights[-1][np.ix_(np.append(rows, -1), columns)] = matrix
+    return weights

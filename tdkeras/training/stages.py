@@ -1,0 +1,83 @@
+"""How long a run is, and how it grows until it meets a tolerance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from tdkeras.methods.recipes import PaperRecipe, Recipe, Usual
+from tdkeras.methods.survey import Survey
+from tdkeras.training.loop import BLOCK
+
+_FIRST_STEPS = 250
+_WORTH_XLA, _WORTH_MORE_PATHS = 1000, 7000  # steps in a stage
+_CAP = 30  # times the usual steps
+_AIM = 0.75  # of the tolerance, so that a stage seldom misses it narrowly
+_STALLED = 0.85  # of the best error so far
+_WIDEST = 4  # times the recipe's width
+
+
+class Stage(NamedTuple):
+    """One fall of the learning rate. Its fields take the place of the recipe's."""
+
+    steps: int
+    paths: int
+    width: int | None
+    jit_compile: bool | None
+
+
+class Outcome(NamedTuple):
+    stage: Stage
+    error: float  # the estimate
+    at_most: float
+
+
+def only_stage(recipe: Recipe | PaperRecipe, found: Survey) -> Stage:
+    """Dates, a boundary and parameters each give the network more to learn."""
+    steps, problem = int(recipe.steps), found.dynamics.problem
+    if isinstance(recipe.steps, Usual):
+        rules = problem.terms.rules
+        steps *= 2 if rules.events or rules.boundary or problem.parameters else 1
+    return Stage(steps, recipe.paths, recipe.width, recipe.jit_compile)
+
+
+def most_steps(recipe: Recipe) -> int:
+    return int(recipe.steps) * (_CAP if isinstance(recipe.steps, Usual) else 1)
+
+
+def next_stage(
+    recipe: Recipe, outcomes: Sequence[Outcome], tolerance: float, replicas: int
+) -> Stage | str:
+    """The stage after these, or why there is none."""
+    left = most_steps(recipe) - sum(outcome.stage.steps for outcome in outcomes)
+    if outcomes and left <= outcomes[-1].stage.steps // 2:
+        return f"the cap of {most_steps(recipe):,} `steps` is reached"
+    # The error falls about as 1/steps, and few problems get under 0.2% in a short first stage.
+    steps, width = _FIRST_STEPS * max(1.5e-3 / tolerance, 1) ** 1.5, recipe.width
+    steps = min(steps, 3500)
+    if outcomes:
+        *before, (last, error, at_most) = outcomes
+        steps = last.steps * min(max((error + at_most) / 2 / (_AIM * tolerance), 1.6), 5)
+        assert last.width is not None
+        width = last.width
+        if (
+            before
+            and error > _STALLED * min(each.error for each in before)
+            and last.steps > _WORTH_XLA
+        ):
+            if width >= _WIDEST * recipe.width or (before[1:] and _has_stalled(before)):
+                return "progress has stalled"
+            width *= 2
+    paths, is_short = recipe.paths, steps < _WORTH_XLA
+    if is_short and paths % (2 * replicas) == 0:
+        paths //= 2
+    if steps > _WORTH_MORE_PATHS:
+        paths *= 2
+    steps = min(BLOCK * math.ceil(steps / BLOCK), left)
+    return Stage(steps, paths, width, recipe.jit_compile and not is_short)
+
+
+def _has_stalled(outcomes: Sequence[Outcome]) -> bool:
+    *before, last = outcomes
+    return last.error > _STALLED * min(outcome.error for outcome in before)

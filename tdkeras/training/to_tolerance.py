@@ -1,0 +1,63 @@
+"""Trains stage after stage until an independent estimate of the error is small enough."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from tdkeras.methods.method import split_biases
+from tdkeras.methods.recipes import Recipe
+from tdkeras.network.models import SolutionModel
+from tdkeras.training.callbacks import Callback
+from tdkeras.training.loop import CHECKS, stream
+from tdkeras.training.run import Run
+from tdkeras.training.stages import Outcome, Stage, next_stage
+from tdkeras.verification.verifier import Verifier
+
+_MARGIN = 1.3  # the estimate's upper end may exceed the tolerance by this factor
+
+
+def fewest_intervals(tolerance: float) -> int:
+    """The time step's bias falls as the square of the step."""
+    return int(np.clip(round(24 * (1e-3 / tolerance) ** 0.5), 10, 40))
+
+
+def train_to(
+    tolerance: float, run: Run, training: dict[str, Any], bar: tqdm, callbacks: Sequence[Callback]
+) -> tuple[SolutionModel, str | None]:
+    """The best model, and what went wrong if it misses the tolerance."""
+    assert isinstance(run.recipe, Recipe)
+    verifier, problem = None, run.survey.dynamics.problem
+    stage = None if run.trainer else next_stage(run.recipe, [], tolerance, run.replicas.count)
+    while not isinstance(stage, str):
+        if isinstance(stage, Stage):
+            run.begin(stage)
+        latest = f"{run.outcomes[-1].error:.3%}" if run.outcomes else "?"
+        run.train(bar, callbacks, f", error {latest} of {tolerance:.3%}")
+        assert run.trainer
+        weights = run.trainer.weights()
+        if not verifier or run.outcomes[-1].stage.width != run.stage.width:
+            verifier = Verifier(problem, run.method.model.copy([]), training, run.survey.pace)
+        verifier.model.set_weights(split_biases(weights))
+        # A check may cost about a fifth of its stage.
+        rows, rounds = (
+            verifier.prepare(512, 0),
+            max(run.stage.steps * run.stage.paths // 100_000, 3),
+        )
+        rng = stream(run.seed, CHECKS, len(run.outcomes))
+        estimate = verifier.field(rng, rows, min(rounds, 32), tolerance)
+        if estimate.error <= tolerance and estimate.at_most <= _MARGIN * tolerance:
+            return run.method.trained_model(weights), None
+        if estimate.at_most <= min((each.at_most for each in run.outcomes), default=np.inf):
+            run.best = weights
+        run.outcomes.append(Outcome(run.stage, estimate.error, estimate.at_most))
+        stage = next_stage(run.recipe, run.outcomes, tolerance, run.replicas.count)
+    best = min(reversed(run.outcomes), key=lambda outcome: outcome.at_most)
+    model = run.method.model.copy(split_biases(run.best), width=best.stage.width)
+    return run.method.with_final_domain(model), (
+        f"The `tolerance` of {tolerance:.3%} is not met, as {stage}. The best solution has an "
+        f"error of about {best.error:.3%}, and at most {best.at_most:.3%}."
+    )
