@@ -182,8 +182,8 @@ class CommutingJumps(Jumps):
         return self.measure.effect == "additive"
 
     def _mean_rate(self, x: tf.Tensor, rate: Any) -> tf.Tensor:
-        if family := self.term.family:
-            mean = family.mean_effect(not self._is_additive)(x[:, self.dim :])[:, None]
+        if family := self.term.family_mean:
+            mean = family(x[:, self.dim :])[:, None]
         else:
             mean = self.measure.mean_effect
         if tf.is_tensor(rate) or family:

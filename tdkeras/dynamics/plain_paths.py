@@ -55,12 +55,12 @@ class PointSampler:
         dynamics, t, h = self.dynamics, span[0], span[1] - span[0]
         begin = dynamics.rules.states(t, x)[-1]
         columns = 1 + 2 * len(dynamics.jumps) + bool(dynamics.rules.boundary)
-        noise = dynamics.noise(seed, len(x), columns)
+        noise = dynamics.noise(seed, x.shape[0], columns)
         draw = dynamics.draw(h, noise, tables, dynamics.drawing_rates(t, begin))
         move = dynamics.advance(t, begin, h, draw, tables)
         moved, leaves = sampled_arrival(dynamics, t, h, move, noise.uniform[:, -1])
         absorbed |= leaves & (h > 0)
-        counts = sum((window.count for window in draw.windows), tf.zeros(len(x), tf.int32))
+        counts = sum((window.count for window in draw.windows), tf.zeros_like(t, tf.int32))
         return tf.where((absorbed | (h <= 0))[:, None], x, moved), counts, absorbed
 
 

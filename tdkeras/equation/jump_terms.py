@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class JumpTerm(NamedTuple):
     effect: UserFunction | None
     varying_rate: UserFunction | None
     family: LawFamily | None
+    family_mean: Callable[[tf.Tensor], tf.Tensor] | None  # E z or E[eᶻ − 1], given the parameters
 
     @property
     def total_rate(self) -> float:
@@ -65,7 +67,7 @@ def _term(
 ) -> JumpTerm:
     family = LawFamily(measure.sizes, box) if callable(measure.sizes) else None
     law = family.middle if family else measure.law
-    effect = None
+    effect = family_mean = None
     if callable(measure.effect):
         sizes = law.draw(np.random.default_rng(0), len(probe.t))
         effect = probe._replace(z=sizes).callable("effect", measure.effect, "txz", [(probe.dim,)])
@@ -76,7 +78,7 @@ def _term(
             f"{probe.dim}. Give a scalar law or one of shape [{probe.dim}]."
         )
     elif family:
-        family.mean_effect(measure.effect == "exponential")  # refuses an infinite compensator
+        family_mean = family.mean_effect(measure.effect == "exponential")
     rate, varying = measure.rate, None
     if callable(rate):
         varying = probe.callable("rate", rate, "tx", [()])
@@ -89,4 +91,6 @@ def _term(
             f"`jumps` gives {rate * clocks * horizon:.3g} jumps a path, over the limit of "
             f"{MAX_JUMPS_A_PATH:,}. Lower the `rate` or raise the `cutoff`."
         )
-    return JumpTerm(measure, rate, clocks, law, small_variance, effect, varying, family)
+    return JumpTerm(
+        measure, rate, clocks, law, small_variance, effect, varying, family, family_mean
+    )

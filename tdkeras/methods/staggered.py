@@ -100,7 +100,7 @@ class StaggeredMethod(Method):
 
         def steer(interval: Interval, x: tf.Tensor) -> tf.Tensor:
             learned = self._steer(model, interval, x)
-            return tf.where(np.arange(len(x))[:, None] % 8 < 6, scouts(interval, x), learned)
+            return tf.where(np.arange(x.shape[0])[:, None] % 8 < 6, scouts(interval, x), learned)
 
         pilot = run_pilot(self.dynamics, np.random.default_rng(0), steer)
         return model.copy(model.get_weights(), domain=pilot.domain.to_json())

@@ -97,7 +97,7 @@ class Corrector:
         tables: Tables,
     ) -> tf.Tensor:
         dynamics, driver = self.dynamics, self.dynamics.problem.terms.driver
-        noise, grid = targets.target_noise(dynamics, seed, len(t)), dynamics.grid
+        noise, grid = targets.target_noise(dynamics, seed, t.shape[0]), dynamics.grid
         interval = Interval(t, end - t, calendar.nearest(grid.knots[1:], end)[1])
         here, target = targets.td_target(
             dynamics, self.model.continuation, interval, x, noise, tables, steers=self.paths.steers

@@ -87,7 +87,9 @@ class FreshPaths:
         """The noise of two intervals, and the same noise as that of one."""
         dynamics, columns = self.dynamics, 2 + 2 * len(self.dynamics.jumps)
         rates = dynamics.drawing_rates(first, dynamics.rules.states(first, x)[-1])
-        noises = [dynamics.noise(own, len(x), columns) for own in tf.unstack(tf.random.split(seed))]
+        noises = [
+            dynamics.noise(own, x.shape[0], columns) for own in tf.unstack(tf.random.split(seed))
+        ]
         early = dynamics.draw(middle - first, noises[0], tables, rates)
         late = dynamics.draw(last - middle, noises[1], tables, rates)
         pairs = list(zip(early.windows, late.windows, strict=True))
