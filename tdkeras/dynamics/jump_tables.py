@@ -83,7 +83,7 @@ class Jumps(abc.ABC):
         coefficients = tf.reshape(rows, [-1, rows.shape[1] // family.terms, family.terms])
         return tf.reduce_sum(coefficients * family.basis(x[:, self.dim :])[:, None], axis=2)
 
-    def table(self, rng: np.random.Generator) -> Table:
+    def table(self, rng: np.random.Generator, balances_clocks: bool = True) -> Table:
         if family := self.term.family:
             strata = (np.arange(self.table_size) + rng.random(self.table_size)) / self.table_size
             order = rng.permutation(strata)
@@ -95,6 +95,11 @@ class Jumps(abc.ABC):
             rng.permutation(np.arange(self.table_size) + rng.integers(self.dim)) % self.dim
         )
         by_size = np.argsort(order, kind="stable")
+        if balances_clocks and self.measure.per_coordinate and self.term.law.size == 1:
+            # Of every d neighbouring sizes each coordinate gets one, so each has the whole law.
+            turns = np.tile(np.arange(self.dim), (self.table_size // self.dim + 1, 1))
+            first = rng.integers(turns.size - self.table_size + 1)
+            coordinates[by_size] = rng.permuted(turns, axis=1).ravel()[first:][: self.table_size]
         wrapped = np.arange(self.table_size + 2 * self.most + 2) % self.table_size
         rows, mean = self._tabulate(sizes[wrapped], coordinates[wrapped])
         return Table(

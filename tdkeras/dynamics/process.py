@@ -72,17 +72,18 @@ class Dynamics:
     """Simulates X with weak order two.
 
     The jumps of an interval act before or after its diffusion on the toss of a coin, which cancels
-    the first-order error of either order.
+    the first-order error of either order. `as_format_1` draws as checkpoints of that format did.
     """
 
     def __init__(
-        self, problem: PIDE, dtype: tf.DType, grid: Grid | int, treats_roots: bool = True
+        self, problem: PIDE, dtype: tf.DType, grid: Grid | int, as_format_1: bool = False
     ) -> None:
         self.problem = problem
         self.rules = problem.terms.rules
         self.dtype = dtype
         self.grid = grid if isinstance(grid, Grid) else Grid.plain(problem.horizon, grid)
-        self.diffusion = Diffusion(problem, dtype, treats_roots)
+        self.diffusion = Diffusion(problem, dtype, treats_roots=not as_format_1)
+        self._as_format_1 = as_format_1
         self.least_training_rate = _MIN_TRAINING_JUMPS / problem.horizon
         longest, terms = self.grid.longest, problem.terms.jumps
         self.rates = [term.total_rate for term in terms]
@@ -103,7 +104,7 @@ class Dynamics:
         self.has_brownian = not self.diffusion.is_zero or self.brownian_size > self.diffusion.size
 
     def tables(self, rng: np.random.Generator) -> tuple[Table, ...]:
-        return tuple(process.table(rng) for process in self.jumps)
+        return tuple(process.table(rng, not self._as_format_1) for process in self.jumps)
 
     def noise(self, seed: tf.Tensor, rows: int, uniforms: int | None = None) -> Noise:
         """Random numbers for `draw`, or with another number of uniform columns."""

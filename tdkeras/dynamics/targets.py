@@ -29,6 +29,7 @@ JUMP_BRANCHES = 4
 NONLOCAL_BRANCHES = 2
 _RADII = 2**14
 _BEND = 0.8
+_CHEAP = False
 _LEAST_SHARE = 0.1  # of the jump branches, that each measure gets however rare it is
 _LARGEST_TILT = 3.0  # in standard deviations of an interval's ΔW
 
@@ -156,16 +157,15 @@ def td_target(
         ahead += chance * (outside - ahead)
     # Summing differences from u keeps the rounding of the weights out of the result.
     change = (ahead - _repeat(here.u, count)) * dynamics.likelihood(ts, xs, hs, draw, move, rates)
-    target = here.u + tf.reduce_sum(weights * tf.reshape(change, [count, -1]), axis=0)
-    target += 0.5 * h * source(here, 1)
+    slope = _repeat(tf.stop_gradient(here.gradient) if _CHEAP else here.gradient, count)
     for process, table, window, rate in zip(
         dynamics.jumps, tables, draw.windows, rates, strict=True
     ):
         # Remove the part of the jumps' noise that is linear in the displacement.
         moves = process.martingale(ts + margin, xs, hs, table, window, rate)
-        moves = tf.reshape(moves, [count, -1, x.shape[1]])
-        target -= tf.reduce_sum(here.gradient * tf.reduce_sum(weights[..., None] * moves, 0), 1)
-    return here, target
+        change -= tf.reduce_sum(slope * moves, axis=1)
+    expected = tf.add_n(tf.unstack(weights * tf.reshape(change, [count, -1])))
+    return here, here.u + expected + 0.5 * h * source(here, 1)
 
 
 def nonlocal_target(
@@ -319,4 +319,4 @@ def _strata(uniform: tf.Tensor, count: int) -> tf.Tensor:
 def _repeat(rows: Any, count: int) -> Any:
     if not tf.is_tensor(rows):  # one number for all rows
         return rows
-    return tf.tile(rows, [count] + [1] * (rows.shape.rank - 1))
+    return tf.concat([rows] * count, axis=0)  # the gradient of tf.tile is far slower under XLA

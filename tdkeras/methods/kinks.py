@@ -13,6 +13,7 @@ from tdkeras.network.stored_functions import Step, operations
 
 ROWS = 1021  # a prime, so that the batch's axis is told from the others
 _MOST_SITES, _MOST_CUTS, _FEWEST_TERMS = 48, 4, 4
+_MOST_WEIGHTS_BY_STATE = 2**12  # beyond it they would make the cost grow as d²
 # These would stay rough, and u with them.
 _ROUGH = frozenset(
     """ArgMax ArgMin Bucketize Ceil ClipByValue Floor FloorDiv FloorMod LeakyRelu LowerBound Relu6
@@ -40,7 +41,7 @@ def find_sites(stored: dict[str, Any], t: tf.Tensor, x: tf.Tensor) -> dict[str, 
             weights = None
             if step.type == "TopKV2":
                 weights = tape.gradient(values[stored["output"]], values[step.outputs[0]])
-            if site := _site(step, inputs, weights):
+            if site := _site(step, inputs, weights, x.shape[1]):
                 sites[step.name] = site._asdict()
     return {"function": stored, "sites": sites} if len(sites) <= _MOST_SITES else None
 
@@ -51,7 +52,9 @@ def is_rough(fields: dict[str, Any]) -> bool:
     return any(step.name in fields["sites"] and step.type not in SUMS for step in steps)
 
 
-def _site(step: Step, inputs: list[tf.Tensor], weights: tf.Tensor | None) -> Site | None:
+def _site(
+    step: Step, inputs: list[tf.Tensor], weights: tf.Tensor | None, width: int
+) -> Site | None:
     given = argument(step, inputs)
     shape = given.shape.as_list()
     if shape.count(ROWS) != 1:
@@ -86,6 +89,9 @@ def _site(step: Step, inputs: list[tf.Tensor], weights: tf.Tensor | None) -> Sit
         if len(cuts) < 2:
             return None
         site = site._replace(count=int(inputs[1]))
+    if step.type not in SUMS:  # a width and a shift for each member, or a width for each of many
+        is_affordable = site.size * width <= _MOST_WEIGHTS_BY_STATE
+        site = site._replace(by_state=site.size * is_affordable if site.is_wide else 2 * site.size)
     return site._replace(
         centre=centre.tolist(), scale=scale.tolist(), in_logarithms=in_logarithms, cuts=cuts
     )

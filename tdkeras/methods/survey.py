@@ -42,9 +42,10 @@ def survey(
     rng: np.random.Generator,
     grid: Grid | None = None,
     may_steer: bool = True,
+    as_format_1: bool = False,
     fewest: int | None = None,
 ) -> Survey:
-    """`grid` and `may_steer` are for a run that has already begun; `fewest` is of intervals."""
+    """`fewest` is of intervals. The three arguments before it are for a run that has begun."""
     pace, is_paper = pace_of(problem), isinstance(recipe, PaperRecipe)
 
     def dynamics_for(intervals: int) -> Dynamics:
@@ -52,7 +53,7 @@ def survey(
             Grid.plain(problem.horizon, intervals) if is_paper else pace.grid(intervals)
         )
         check_size(problem, recipe, rows, chosen.intervals)
-        return Dynamics(problem, tf.as_dtype(recipe.dtype), chosen)
+        return Dynamics(problem, tf.as_dtype(recipe.dtype), chosen, as_format_1)
 
     # Over a shorter interval, the gain from stopping would be lost in the network's error.
     fewest = 10 if problem.terms.obstacle else fewest or 24

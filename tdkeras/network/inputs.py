@@ -14,8 +14,6 @@ from tdkeras.network.soft_function import COLUMNS, Blur, SoftFunction
 _POOLED_FROM = 4
 # Kinks stop getting sharper at this share of the time between two dates.
 _SHARPEST, _SHARPEST_INPUT = 0.003, 1e-4
-# Up to this many weights, the width of every kink may depend on every coordinate.
-_MOST_WIDENING_WEIGHTS = 2**14
 
 
 class Seen(NamedTuple):
@@ -36,11 +34,11 @@ class Inputs:
         self.summary_mean = np.array(fields["summary_mean"])
         self.summary_deviation = np.array(fields["summary_deviation"])
         self.size = self.clock.size + len(self.summary_mean) + 2 * self.width
-        members = sum(function.members for function in self.functions)
-        context = self.clock.size + self.width
-        self.shapes = {"kinks": (sum(f.rows for f in self.functions) + 1, COLUMNS)}
-        if 0 < members * context <= _MOST_WIDENING_WEIGHTS:
-            self.shapes["widths"] = context, members
+        shapes = {
+            "members": (sum(function.rows for function in self.functions), COLUMNS),
+            "by_state": (self.clock.size + self.width + 1, sum(f.by_state for f in self.functions)),
+        }
+        self.shapes = {name: shape for name, shape in shapes.items() if min(shape)}
 
     def initial_gains(self) -> np.ndarray:
         """First-layer weights on single coordinates start small: most directions do not matter."""
@@ -65,21 +63,23 @@ class Inputs:
     def summaries(self, t: tf.Tensor, x: tf.Tensor, weights: dict[str, tf.Tensor]) -> Any:
         reading = self.clock(t)
         plain, curved = self.coordinates(x)
-        summaries, terminal, widening = [], None, None
+        summaries, terminal = [], None
         if self.dim >= _POOLED_FROM:
             summaries += [tf.reduce_mean(a[:, : self.dim], 1, True) for a in (plain, curved)]
-        if "widths" in weights:
+        if "by_state" in weights:
             level = tf.where(self.coordinates.floor > 0, curved, plain)
             context = tf.concat([reading.columns, level * self.width**-0.5], axis=1)
-            widening = 2 * tf.tanh(0.25 * tf.matmul(context, weights["widths"]))
-        row = member = 0
+            by_state = tf.matmul(context, weights["by_state"][1:]) + weights["by_state"][0]
+            by_state *= tf.math.rsqrt(4 + 0.25 * tf.square(by_state))  # within ±2
+        row = taken = 0
         for index, function in enumerate(self.functions):
             is_terminal = self.has_terminal and index == 0
             left = reading.left if is_terminal else reading.near
-            own = None if widening is None else widening[:, member : member + function.members]
+            own = by_state[:, taken : taken + function.by_state] if function.by_state else None
             blur = Blur(left, tf.sqrt(left + _SHARPEST_INPUT / len(self.clock.dates)), own)
-            value, columns = function(t, x, blur, weights["kinks"][row : row + function.rows])
+            members = weights["members"][row : row + function.rows] if function.rows else None
+            value, columns = function(t, x, blur, members)
             summaries += [value[:, None], *columns]
             terminal = value if is_terminal else terminal
-            row, member = row + function.rows, member + function.members
+            row, taken = row + function.rows, taken + function.by_state
         return reading, summaries, terminal, plain, curved

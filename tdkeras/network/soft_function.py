@@ -23,7 +23,7 @@ RANKS = ("Max", "Min", "TopKV2")
 SUMS = ("Sum", "Mean")
 
 # The learned numbers of one member of a site, by column.
-_WIDTH, _SHIFT, _MIX, _OFFSET, _SLOPE = (slice(3 * i, 3 * i + 3) for i in range(5))
+_BLUR, _MIX, _OFFSET, _SLOPE = slice(0, 6), slice(6, 9), slice(9, 12), slice(12, 15)
 COLUMNS = 15
 _OWN_GAIN = 0.3
 _FEW = 3
@@ -49,10 +49,15 @@ class Site(NamedTuple):
     in_logarithms: bool = False
     cuts: Any = ()  # for a sort: the ranks at which the function's weights change
     count: int = 0  # and how many it returns
+    by_state: int = 0  # how many numbers it takes from `Blur.by_state`
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def is_wide(self) -> bool:
+        return self.size > _FEW
 
 
 class Blur(NamedTuple):
@@ -60,7 +65,7 @@ class Blur(NamedTuple):
 
     left: tf.Tensor  # the time, as a share of T
     root: tf.Tensor  # its root, kept from zero
-    widening: tf.Tensor | None  # [n, members of all sites]: the logarithm of a factor
+    by_state: tf.Tensor | None  # [n, …]: what the state and the time add, site after site
 
 
 def argument(step: Step, inputs: list[tf.Tensor]) -> tf.Tensor:
@@ -84,26 +89,30 @@ class SoftFunction:
         self._stored = fields["function"]
         self._steps = operations(self._stored)
         self.sites = {name: Site(**site) for name, site in fields["sites"].items()}
-        self.members = sum(site.size for site in self.sites.values())
-        self.rows = self.members + len(self.sites)  # one more for what a site's members share
+        self.by_state = sum(site.by_state for site in self.sites.values())
+        # A wide site has a row of weights for each member, and one that they share.
+        self.rows = sum(site.size + 1 for site in self.sites.values() if site.is_wide)
 
     def __call__(
-        self, t: tf.Tensor, x: tf.Tensor, blur: Blur, weights: tf.Tensor
+        self, t: tf.Tensor, x: tf.Tensor, blur: Blur, weights: tf.Tensor | None
     ) -> tuple[tf.Tensor, list[tf.Tensor]]:
         """Its value, and columns of what it met on the way. `weights` is `[rows, COLUMNS]`."""
         values = dict(zip(self._stored["inputs"][::-1], (x, t), strict=False))
         columns: list[tf.Tensor] = []
-        member, shared = 0, self.members
+        row = taken = 0
         for step in self._steps:
             inputs = [values[name] for name in step.inputs]
             if site := self.sites.get(step.name):
-                own = slice(member, member + site.size)
-                learned = weights[shared] + _OWN_GAIN * weights[own]
-                widening = None if blur.widening is None else blur.widening[:, own]
-                results = _soften(
-                    step, site, inputs, blur._replace(widening=widening), learned, columns
-                )
-                member, shared = own.stop, shared + 1
+                learned = by_state = None
+                if site.is_wide and weights is not None:
+                    learned = weights[row] + _OWN_GAIN * weights[row + 1 : row + 1 + site.size]
+                    learned = tf.reshape(learned, [*np.shape(site.scale), COLUMNS])
+                    row += 1 + site.size
+                if site.by_state and blur.by_state is not None:
+                    by_state = blur.by_state[:, taken : taken + site.by_state]
+                    taken += site.by_state
+                own = blur._replace(by_state=by_state)
+                results = _soften(step, site, inputs, own, learned, columns)
             else:
                 results = _run(step, inputs, x.dtype)
             values.update(zip(step.outputs, results, strict=False))
@@ -133,28 +142,31 @@ def _soften(
     site: Site,
     inputs: list[tf.Tensor],
     blur: Blur,
-    learned: tf.Tensor,
+    learned: Any,
     columns: list[tf.Tensor],
 ) -> list[tf.Tensor]:
     given = argument(step, inputs)
-    a = tf.cast(grouped(site, given), learned.dtype)
+    a = tf.cast(grouped(site, given), blur.left.dtype)
     if site.in_logarithms:
         a = tf.math.log(tf.maximum(a, 1e-30))
     centre, scale = np.array(site.centre), np.array(site.scale)
-    learned = tf.reshape(learned, [*scale.shape, COLUMNS])
     standard = (a - centre) * (1 / scale)
     if step.type in SUMS:
         columns.append(_mixed(standard, learned))
         return step.run(inputs)
 
     left, root = blur.left[:, None, None], blur.root[:, None, None]
-    (w0, w1, w2), (s0, s1, s2) = (tf.unstack(learned[..., c], axis=2) for c in (_WIDTH, _SHIFT))
-    place = tf.tanh(0.3 * standard)
-    widening = w0 + w1 * root + w2 * place
-    if blur.widening is not None:
-        widening += tf.reshape(blur.widening, [-1, *scale.shape])
+    widening = shift = tf.zeros((), a.dtype)
+    if blur.by_state is not None:
+        parts = tf.reshape(blur.by_state, [-1, site.by_state // site.size, *scale.shape])
+        widening, shift = (parts[:, 0], shift) if site.is_wide else tf.unstack(parts, axis=1)
+    if site.is_wide:
+        w0, w1, w2, s0, s1, s2 = tf.unstack(learned[..., _BLUR], axis=2)
+        place = standard * tf.math.rsqrt(9 + tf.square(standard))
+        widening += w0 + w1 * root + w2 * place
+        shift += s0 + s1 * left + s2 * place
     width = root * scale * tf.exp(widening)
-    a += left * scale * (s0 + s1 * left + s2 * place)
+    a += left * scale * shift
 
     def restored(result: tf.Tensor) -> tf.Tensor:
         shape = [-1, *site.shape[:-1], *([result.shape[2]] if site.shape else [])]
@@ -170,11 +182,13 @@ def _soften(
         columns += [_mixed(standard, learned), _mixed(chance - 0.5, learned)]
         return [restored(2 * chance - 1 if step.type == "Sign" else chance)]
     ramp = soft.ramp(a, 0.55 * width)
-    if site.size > _FEW:  # the layers that follow could not mend the shape of each
+    if site.is_wide:  # the layers that follow could not mend the shape of each
         share, wider, later = tf.unstack(learned[..., _OFFSET], axis=2)
         other = soft.ramp(a + left * scale * later, width * tf.exp(wider))
         ramp += tf.sigmoid(2 * share - 2) * (other - ramp)
-    columns += [_mixed(standard, learned), _mixed((ramp - np.maximum(centre, 0)) / scale, learned)]
+    columns.append(
+        _mixed((ramp - np.maximum(centre, 0)) / scale if site.is_wide else standard, learned)
+    )
     ramp = restored(ramp)
     if step.type == "Abs":
         return [2 * ramp - given]
@@ -192,7 +206,7 @@ def _rank(
     site: Site,
     a: tf.Tensor,
     width: tf.Tensor,
-    learned: tf.Tensor,
+    learned: Any,
     columns: list[tf.Tensor],
 ) -> tf.Tensor:
     sign, members = -1 if step.type == "Min" else 1, a.shape[2]
@@ -205,6 +219,9 @@ def _rank(
     else:
         width *= min(0.8, (2 * math.log(members)) ** -0.5)
         level, usual = result, _ = soft.maximum(a, width)
+    if not site.is_wide:
+        columns.append(tf.reshape(a - level, [-1, site.size]))
+        return sign * result
     typical, first = float(np.mean(site.scale)), learned[:, :1]
     columns.append(
         _mixed((level - sign * np.mean(site.centre, axis=1, keepdims=True)) / typical, first)

@@ -37,6 +37,7 @@ def _in_session(concrete: Any) -> Callable[..., Any]:
         intra_op_parallelism_threads=tf.config.threading.get_intra_op_parallelism_threads(),
         inter_op_parallelism_threads=tf.config.threading.get_inter_op_parallelism_threads(),
     )
+    settings.graph_options.rewrite_options.disable_meta_optimizer = True  # XLA does that work
     session = tf.compat.v1.Session(graph=graph, config=settings)
     inputs = [graph.get_tensor_by_name(tensor.name) for tensor in concrete.inputs]
     outputs = [graph.get_tensor_by_name(tensor.name) for tensor in concrete.outputs]

@@ -69,7 +69,8 @@ class Run:
             model, dynamics = format_1.refitted_model(problem, settings)
             grid = dynamics.grid
         rng, may_steer = np.random.default_rng(self.seed), plan.get("steers", not snapshot)
-        self.survey = survey(problem, recipe, replicas.rows, rng, grid, may_steer, fewest_intervals)
+        begun = grid, may_steer, isinstance(model, format_1.ValueNetwork)
+        self.survey = survey(problem, recipe, replicas.rows, rng, *begun, fewest_intervals)
         self.method = build_method(self.survey, recipe, rng, model)
         if snapshot:
             self._resume(snapshot, plan)

@@ -28,7 +28,10 @@ def complaint(verifier: Verifier, pilot: Pilot, paths: int, rng: np.random.Gener
         check_finite(samples)
     except FloatingPointError:
         return "fresh paths meet NaN or infinity in the equation's terms"
-    field, start = FieldEstimate(), samples[count * _RESTARTS :]
+    field, start = (
+        FieldEstimate(float(np.sqrt(np.mean(network[:-1] ** 2)))),
+        samples[count * _RESTARTS :],
+    )
     field.add(network[:-1], samples[: count * _RESTARTS].reshape(count, -1))
     gap, noise = abs(start.mean() - network[-1]), 3 * start.std() / len(start) ** 0.5
     size, findings = max(abs(start.mean()), 0.1 * field.size), []

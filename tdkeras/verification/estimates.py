@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -92,28 +93,39 @@ class Estimate:
 
 
 class FieldEstimate:
-    """Restarts a few paths from each of many points, and subtracts their scatter."""
+    """Restarts a few paths from each of many points, and subtracts their scatter.
 
-    def __init__(self) -> None:
+    Args:
+        size: the root mean square of the network over the points.
+        pool: from how many points those with restarts were chosen.
+    """
+
+    def __init__(self, size: float, pool: float = math.inf) -> None:
         self.points = 0
-        self._rounds: list[np.ndarray] = []
+        self._size, self._pool = size, pool
+        self._rounds: list[list[float]] = []
 
-    def add(self, network: np.ndarray, samples: np.ndarray) -> None:
-        """`network [points]`, and `samples [points, restarts]` of u there."""
+    def add(self, network: np.ndarray, samples: np.ndarray, weights: Any = 1.0) -> None:
+        """`samples [points, restarts]` of u, with `weights` if the points were not chosen evenly."""
         check_finite(samples)
         mean, scatter = samples.mean(axis=1), samples.var(axis=1, ddof=1)
         noise = scatter / samples.shape[1]
-        squares = (mean - network) ** 2 - noise
-        size = np.mean(mean**2 - noise)
+        squares = weights * ((mean - network) ** 2 - noise)
         self._rounds.append(
-            np.array([squares.mean(), squares.var() / len(mean), size, scatter.mean()])
+            [
+                squares.mean(),
+                squares.var() / len(mean),
+                np.mean(weights * (mean**2 - noise - network**2)),
+                np.mean(weights * scatter),
+                np.mean(np.maximum(squares**2 / weights - 2 * weights * noise**2, 0)) / self._pool,
+            ]
         )
         self.points += len(mean)
 
     def _relative(self, spreads: float) -> float:
-        square, variance, size, _ = np.mean(self._rounds, axis=0)
-        shifted = max(square, 0) + spreads * math.sqrt(variance / len(self._rounds))
-        return math.sqrt(max(shifted, 0) / size) if size > 0 else float(shifted > 0)
+        square, variance, _, _, of_pool = np.mean(self._rounds, axis=0)
+        shifted = max(square, 0) + spreads * math.sqrt(variance / len(self._rounds) + of_pool)
+        return math.sqrt(max(shifted, 0)) / self.size if self.size else float(shifted > 0)
 
     @property
     def error(self) -> float:
@@ -136,7 +148,7 @@ class FieldEstimate:
     @property
     def size(self) -> float:
         """The root mean square of u."""
-        return math.sqrt(max(np.mean(self._rounds, axis=0)[2], 0))
+        return math.sqrt(max(self._size**2 + np.mean(self._rounds, axis=0)[2], 0))
 
     @property
     def restarts(self) -> int:

@@ -16,17 +16,18 @@ from tdkeras.equation.problem import PIDE
 from tdkeras.network.models import SolutionModel
 from tdkeras.verification import nonlinearity
 from tdkeras.verification.control_variate import Corrector
-from tdkeras.verification.estimates import Estimate, FieldEstimate
+from tdkeras.verification.estimates import Estimate, FieldEstimate, check_finite
 from tdkeras.verification.fresh_paths import Leg
 from tdkeras.verification.report import Report
 
 # Paths of a batch share a table of jump sizes, so the batches are the independent samples.
 _MIN_BATCHES = 16
 _MOST_ROWS, _ROUND_NUMBERS = 2048, 2**24
-_FIELD_POINTS, _FIELD_EFFORT = 512, 4  # at least, and the most paths for each one at the point
+_POOL = 2  # times as many points as are simulated at once
+_FIELD_POINTS, _FIELD_EFFORT = 256, 3  # at least, and the most paths for each one at the point
 _MAX_INTERVALS = 4096
 _FEWEST_EFFECTIVE = 0.02, 200  # as a share of the paths, or as a number
-_WORTH_XLA = 2e6  # intervals of paths, times their cost beside one in a single dimension
+_WORTH_XLA = 6e5  # intervals of paths, times their cost beside one in a single dimension
 _STREAM = 4  # apart from training's streams, also under the same seed
 
 
@@ -136,18 +137,30 @@ class Verifier:
         self, rng: np.random.Generator, rows: int, rounds: int, enough: float = 0.0
     ) -> FieldEstimate:
         """Goes on until the error is known to a quarter, or to lie on one side of `enough`."""
-        estimate, marks = FieldEstimate(), self.dynamics.grid.marks(2)
-        points = self._sampler.points(rounds * rows // 4, rng)
+        # Most of the squared error, and of the noise, lies at a few points. One path from each of
+        # many shows where to spend the others.
+        grid = self.dynamics.grid
+        t, x = self._sampler.points(_POOL * rows, rng)
+        network = self.served(t, x)
+        parts = zip(np.split(t, _POOL), np.split(x, _POOL), strict=True)
+        hints = np.concatenate([self.restarted(*part, grid.marks(1), rng) for part in parts])
+        check_finite(hints)
+        hints = np.square(hints - network) + 1e-300
+        chances = (hints / hints.sum() + np.sqrt(hints) / np.sqrt(hints).sum() + 1 / len(t)) / 3
+        estimate = FieldEstimate(float(np.sqrt(np.mean(network**2))), len(t))
         for _ in range(rounds):
-            restarts = min(estimate.restarts, max(4, rows // 32))
-            restarts = math.gcd(2 ** int(math.log2(restarts)), rows)
-            t, x = (part[estimate.points : estimate.points + rows // restarts] for part in points)
-            samples = self.restarted(np.repeat(t, restarts), np.repeat(x, restarts, 0), marks, rng)
-            estimate.add(self.served(t, x), samples.reshape(len(t), -1))
+            restarts = min(estimate.restarts, 2 ** int(math.log2(max(4, rows // 32))))
+            # Evenly along the cumulated chances, from the least error to the largest.
+            order, count = np.argsort(chances), rows // restarts
+            levels = (np.arange(count) + rng.random(count)) / count
+            at = order[np.searchsorted(np.cumsum(chances[order])[:-1], levels)]
+            again = np.repeat(at, restarts)
+            samples = self.restarted(t[again], x[again], grid.marks(2), rng)
+            estimate.add(network[at], samples.reshape(count, -1), 1 / (chances[at] * len(t)))
             is_plain = enough and not estimate.at_least < enough < estimate.at_most
             is_sharp = estimate.at_most < 1.25 * estimate.error
             if (is_plain or is_sharp) and estimate.points >= (
-                _FIELD_POINTS / 4 if enough else _FIELD_POINTS
+                _FIELD_POINTS / 2 if enough else _FIELD_POINTS
             ):
                 break
         return estimate

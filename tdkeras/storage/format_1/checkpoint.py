@@ -26,7 +26,7 @@ def refitted_model(problem: PIDE, settings: dict[str, Any]) -> tuple[SolutionMod
     rng, dtype = np.random.default_rng(settings["seed"]), settings["dtype"]
     fewest = 10 if problem.terms.obstacle else 24
     intervals = settings["intervals"] or pace_of(problem).intervals(fewest)
-    dynamics = Dynamics(problem, tf.as_dtype(dtype), intervals, treats_roots=False)
+    dynamics = Dynamics(problem, tf.as_dtype(dtype), intervals, as_format_1=True)
     is_paper = settings["recipe"] == "PaperRecipe"
     if is_paper:
         dynamics.least_training_rate = 0.0
