@@ -106,7 +106,7 @@ class FieldEstimate:
         self._rounds: list[list[float]] = []
 
     def add(self, network: np.ndarray, samples: np.ndarray, weights: Any = 1.0) -> None:
-        """`samples [points, restarts]` of u, with `weights` if the points were not chosen evenly."""
+        """`samples [points, restarts]` of u, with `weights` if the points were chosen unevenly."""
         check_finite(samples)
         mean, scatter = samples.mean(axis=1), samples.var(axis=1, ddof=1)
         noise = scatter / samples.shape[1]
