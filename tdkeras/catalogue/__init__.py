@@ -9,6 +9,17 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from tdkeras.catalogue.contracts import (
+    autocallable,
+    bermudan_put,
+    daily_barrier,
+    double_barrier,
+    kou_barrier,
+    max_call,
+    monthly_barrier,
+    ruin,
+)
+from tdkeras.catalogue.families import basket_family, bates_family, merton_family
 from tdkeras.catalogue.full_rank import best_call, coupled_quadratic, option_book, worst_put
 from tdkeras.catalogue.nonlinear import allen_cahn, different_rates, hjb, merton_default, wave
 from tdkeras.catalogue.options import (
@@ -29,17 +40,27 @@ __all__ = [
     "allen_cahn",
     "american_put",
     "arithmetic_basket",
+    "autocallable",
+    "basket_family",
+    "bates_family",
+    "bermudan_put",
     "best_call",
     "cgmy_call",
     "coupled_quadratic",
+    "daily_barrier",
     "different_rates",
+    "double_barrier",
     "geometric_basket",
     "get",
     "hjb",
+    "kou_barrier",
     "kou_call",
+    "max_call",
     "merton_call",
     "merton_default",
+    "merton_family",
     "merton_put",
+    "monthly_barrier",
     "names",
     "nig_call",
     "option_book",
@@ -47,6 +68,7 @@ __all__ = [
     "paper_high_dim",
     "paper_pure_jump",
     "paper_robustness",
+    "ruin",
     "variance_gamma_call",
     "wave",
     "worst_put",

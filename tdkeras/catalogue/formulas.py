@@ -26,24 +26,29 @@ def merton_series(
     strike: float,
     rate: float,
     dividend: float,
-    volatility: float,
-    jump_rate: float,
-    jump_mean: float,
+    volatility: Any,
+    jump_rate: Any,
+    jump_mean: Any,
     jump_std: float,
     *,
     put: bool = False,
 ) -> Price:
-    """Merton's Poisson mixture of Black–Scholes prices."""
-    growth = np.expm1(jump_mean + jump_std**2 / 2)
+    """Merton's Poisson mixture of Black–Scholes prices. Three of its arguments may be `[n]`."""
+    volatility, jump_rate, jump_mean = (
+        tf.reshape(float64(each), [-1, 1]) for each in (volatility, jump_rate, jump_mean)
+    )
+    growth = tf.math.expm1(jump_mean + jump_std**2 / 2)
     sign = -1.0 if put else 1.0
 
     def price(left: Any, spot: Any) -> tf.Tensor:
         left, spot = tf.maximum(float64(left), 1e-14)[:, None], float64(spot)[:, None]
-        longest = float(np.max(left, initial=0.0))
-        n = np.arange(count_limit(jump_rate * max(1, 1 + growth) * longest + 1e-9), dtype=float)
         mean = jump_rate * left
+        most = float(np.max(mean * (1 + tf.nn.relu(growth)), initial=0.0))
+        n = np.arange(count_limit(most + 1e-9), dtype=float)
         chance = tf.exp(tf.math.xlogy(n, mean) - mean - special.gammaln(n + 1))
-        forward = spot * tf.exp((rate - dividend) * left - mean * growth + n * np.log1p(growth))
+        forward = spot * tf.exp(
+            (rate - dividend) * left - mean * growth + n * tf.math.log1p(growth)
+        )
         spread = tf.sqrt(volatility**2 * left + n * jump_std**2 + 1e-30)
         upper = tf.math.log(forward / strike) / spread + spread / 2
         legs = forward * normal_cdf(sign * upper) - strike * normal_cdf(sign * (upper - spread))

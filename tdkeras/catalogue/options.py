@@ -30,6 +30,18 @@ def merton_jumps(rate: float, mean: float, std: float, own_clocks: bool = False)
     return CompoundPoisson(checks.non_negative("jump_rate", rate), sizes, "exponential", own_clocks)
 
 
+def kou_jumps(
+    rate: float, up_probability: float, up_rate: float, down_rate: float
+) -> CompoundPoisson:
+    up = checks.non_negative("up_probability", up_probability)
+    if up > 1:
+        raise ValueError(f"`up_probability` must be at most 1, got {up:g}.")
+    rises = tfd.Exponential(checks.positive("up_rate", up_rate))
+    falls = tfp.bijectors.Scale(-1.0)(tfd.Exponential(checks.positive("down_rate", down_rate)))
+    sizes = tfd.Mixture(tfd.Categorical(probs=[up, 1 - up]), [rises, falls])
+    return CompoundPoisson(rate, sizes, "exponential")
+
+
 def _with_exact(problem: PIDE, price: Price) -> PIDE:
     def exact(t: Any, x: Any) -> tf.Tensor:
         spot = tf.exp(tf.reduce_mean(tf.math.log(float64(x)), axis=1))
@@ -119,12 +131,6 @@ def kou_call(
     down_rate: float = 10.0,
 ) -> PIDE:
     """A call under Kou's double-exponential jumps."""
-    up = checks.non_negative("up_probability", up_probability)
-    if up > 1:
-        raise ValueError(f"`up_probability` must be at most 1, got {up:g}.")
-    rises = tfd.Exponential(checks.positive("up_rate", up_rate))
-    falls = tfp.bijectors.Scale(-1.0)(tfd.Exponential(checks.positive("down_rate", down_rate)))
-    sizes = tfd.Mixture(tfd.Categorical(probs=[up, 1 - up]), [rises, falls])
     problem = finance.option(
         spots=spot,
         strike=strike,
@@ -132,10 +138,11 @@ def kou_call(
         rate=rate,
         dividends=dividend,
         volatilities=volatility,
-        jumps=CompoundPoisson(jump_rate, sizes, "exponential"),
+        jumps=kou_jumps(jump_rate, up_probability, up_rate, down_rate),
     )
 
     def exponent(w: np.ndarray) -> np.ndarray:
+        up = up_probability
         jump = up * up_rate / (up_rate - 1j * w) + (1 - up) * down_rate / (down_rate + 1j * w)
         return jump_rate * (jump - 1) - (volatility * w) ** 2 / 2
 

@@ -59,14 +59,15 @@ class Jumps(abc.ABC):
         self.measure = term.measure
         self.rate = term.total_rate
         self.most = most
-        self.dim = dim = problem.dim
-        self.parameters = len(problem.parameters)
+        self.dim = problem.dim
+        self.moved = self.measure.moved or problem.dim
+        self.unmoved = len(problem.state) - self.moved
         self.dtype = dtype
         self.compensates_in_drift = term.varying_rate is not None
         self.small_volatility = term.small_variance**0.5
         self.small_size = term.clocks if term.small_variance else 0
         is_wide = self.measure.per_coordinate or term.law.size > 1
-        self.table_size = max(2**13 if is_wide and dim > 8 else 2**15, 4 * most)
+        self.table_size = max(2**13 if is_wide and self.moved > 8 else 2**15, 4 * most)
 
     def rate_at(self, t: tf.Tensor, x: tf.Tensor) -> Any:
         """Of all clocks together: a number, or one for each row."""
@@ -92,7 +93,7 @@ class Jumps(abc.ABC):
             sizes = self.term.law.balanced_draws(rng, self.table_size)
             order = sizes.sum(axis=1)
         coordinates = (
-            rng.permutation(np.arange(self.table_size) + rng.integers(self.dim)) % self.dim
+            rng.permutation(np.arange(self.table_size) + rng.integers(self.moved)) % self.moved
         )
         by_size = np.argsort(order, kind="stable")
         wrapped = np.arange(self.table_size + 2 * self.most + 2) % self.table_size
@@ -166,10 +167,10 @@ class CommutingJumps(Jumps):
     ) -> tuple[np.ndarray, np.ndarray]:
         exact_mean = sizes.mean(axis=0) if self.term.family else self.term.law.mean()
         if self.measure.per_coordinate:
-            is_own = coordinates[:, None] == np.arange(self.dim)
+            is_own = coordinates[:, None] == np.arange(self.moved)
             if self.term.family:
                 is_own = np.repeat(is_own, sizes.shape[1], axis=1)
-                sizes, exact_mean = np.tile(sizes, self.dim), np.tile(exact_mean, self.dim)
+                sizes, exact_mean = np.tile(sizes, self.moved), np.tile(exact_mean, self.moved)
             sizes = sizes * is_own
         mean = sizes[: self.table_size].mean(axis=0)  # centred sums stay small in float32
         centred = sizes - mean
@@ -191,10 +192,10 @@ class CommutingJumps(Jumps):
         return tf.constant(self.term.clock_rate * mean, self.dtype)
 
     def _on_state(self, z: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        """z for every coordinate, and zero for the parameters."""
-        if not self.parameters:
+        """z for every coordinate that jumps, and zero for the others and the parameters."""
+        if not self.unmoved:
             return z
-        return tf.pad(z + tf.zeros_like(x[:, : self.dim]), [[0, 0], [0, self.parameters]])
+        return tf.pad(z + tf.zeros_like(x[:, : self.moved]), [[0, 0], [0, self.unmoved]])
 
     def _total(
         self, x: tf.Tensor, table: Table, window: Window, runs: int | None = None

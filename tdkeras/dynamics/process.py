@@ -220,7 +220,7 @@ class Dynamics:
         parts = [self.diffusion.transposed(t, x, gradient)]
         for process in self.jumps:
             if process.small_size:
-                each = (process.small_scale(t, x) * gradient)[:, : self.problem.dim]
+                each = (process.small_scale(t, x) * gradient)[:, : process.moved]
                 parts.append(each if process.small_size > 1 else tf.reduce_sum(each, 1, True))
         return tf.concat(parts, axis=1)
 

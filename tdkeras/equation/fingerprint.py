@@ -41,6 +41,8 @@ def _probe(problem: PIDE) -> Fingerprint:
     for term in terms.undivided_jumps:
         jumps += [term.total_rate, term.small_variance, term.clock_rate]
         jumps += [term.measure.effect == "additive", *_of_law(term.law)]
+        if (moved := term.measure.moved or dim) < dim:
+            jumps.append(moved)
         if term.effect:
             sizes = tf.constant(0.1 * random.normal(size=(_ROWS, term.law.size)))
             jumps += _by_row(term.effect(t, x, sizes))

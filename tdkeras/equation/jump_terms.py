@@ -68,14 +68,20 @@ def _term(
     family = LawFamily(measure.sizes, box) if callable(measure.sizes) else None
     law = family.middle if family else measure.law
     effect = family_mean = None
+    moved = measure.moved or probe.dim
+    if moved > probe.dim:
+        raise ValueError(
+            f"`jumps` are on the first {moved} coordinates, but `start` has {probe.dim}."
+        )
     if callable(measure.effect):
         sizes = law.draw(np.random.default_rng(0), len(probe.t))
         effect = probe._replace(z=sizes).callable("effect", measure.effect, "txz", [(probe.dim,)])
         check_integrable(effect, law, probe.x[0])
-    elif law.size not in (1, probe.dim):
+    elif law.size not in (1, moved):
         raise ValueError(
-            f"`jumps` has `sizes` with {law.size} components, but `start` has "
-            f"{probe.dim}. Give a scalar law or one of shape [{probe.dim}]."
+            f"`jumps` has `sizes` with {law.size} components, but "
+            f"{'they move' if measure.moved else '`start` has'} {moved}. Give a scalar law or one "
+            f"of shape [{moved}]."
         )
     elif family:
         family_mean = family.mean_effect(measure.effect == "exponential")
@@ -85,7 +91,7 @@ def _term(
         checked_rates(varying, probe.t[:1], probe.x[:1])
         near = np.nan_to_num(varying(tf.constant(probe.t), tf.constant(probe.x)), posinf=0)
         rate = max(float(np.maximum(near, 0).mean()), 0.05 / horizon)
-    clocks = probe.dim if measure.per_coordinate else 1
+    clocks = moved if measure.per_coordinate else 1
     if rate * clocks * horizon > MAX_JUMPS_A_PATH:
         raise ValueError(
             f"`jumps` gives {rate * clocks * horizon:.3g} jumps a path, over the limit of "

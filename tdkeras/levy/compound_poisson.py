@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import abc
+import copy
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import tensorflow as tf
 
 from tdkeras.levy.rare_sizes import by_rarity
 from tdkeras.levy.size_law import Law
@@ -27,6 +29,31 @@ class LevyMeasure(abc.ABC):
             )
         self.effect = effect
         self.per_coordinate = checks.boolean("per_coordinate", per_coordinate)
+        self.moved: int | None = None  # how many leading coordinates jump; all by default
+
+    def on_first(self, count: int) -> Self:
+        """The same jumps for x[:, :count] alone, so that a variance or a flag after them stays.
+
+        A callable effect gets and returns those coordinates; a callable rate still gets all.
+        """
+        measure, effect = copy.copy(self), self.effect
+        measure.moved = count = checks.integer("count", count)
+        if callable(effect):
+
+            @functools.wraps(effect, updated=())
+            def padded(t: tf.Tensor, x: tf.Tensor, z: tf.Tensor, **parameters: Any) -> tf.Tensor:
+                own = x[:, :count]
+                move = effect(t, own, z, **parameters) + tf.zeros_like(own)
+                return tf.concat([move, tf.zeros_like(x[:, count:])], axis=1)
+
+            measure.effect = padded
+        return measure
+
+    def _with_jumps(self, rate: Any, sizes: Any) -> CompoundPoisson:
+        """Other jumps that act on the state as these do."""
+        measure = CompoundPoisson(rate, sizes, self.effect, self.per_coordinate)
+        measure.moved = self.moved
+        return measure
 
     @abc.abstractmethod
     def split(self, horizon: float) -> tuple[CompoundPoisson, float]:
@@ -88,10 +115,7 @@ class CompoundPoisson(LevyMeasure):
 
     def parts(self, horizon: float) -> list[tuple[CompoundPoisson, float]]:
         pieces = [] if callable(self.sizes) else by_rarity(self.law)
-        measures = [
-            CompoundPoisson(_scaled(self.rate, share), sizes, self.effect, self.per_coordinate)
-            for sizes, share in pieces
-        ]
+        measures = [self._with_jumps(_scaled(self.rate, share), sizes) for sizes, share in pieces]
         return [measure.split(horizon) for measure in measures or [self]]
 
     def __repr__(self) -> str:
@@ -101,7 +125,7 @@ class CompoundPoisson(LevyMeasure):
         return (
             f"CompoundPoisson(rate={rate}, sizes={sizes}, "
             f"effect={effect}, per_coordinate={self.per_coordinate})"
-        )
+        ) + (f".on_first({self.moved})" if self.moved else "")
 
 
 def _scaled(rate: Any, share: float) -> Any:

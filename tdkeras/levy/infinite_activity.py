@@ -56,7 +56,7 @@ class InfiniteActivity(LevyMeasure):
         sizes, masses = self._cells(cutoff, self._reach())
         sizes, masses = sizes[masses > 0], masses[masses > 0]
         law = tfp.distributions.FiniteDiscrete(sizes, probs=masses / masses.sum(), atol=0, rtol=0)
-        large = CompoundPoisson(masses.sum(), law, self.effect, self.per_coordinate)
+        large = self._with_jumps(masses.sum(), law)
         return large, max(self.variance() - float(masses @ sizes**2), 0.0)
 
     def _reach(self) -> float:

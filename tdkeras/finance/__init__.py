@@ -1,0 +1,10 @@
+"""Contracts as PIDEs under the risk-neutral measure, and implied volatility.
+
+It may import `equation` and the folders below it.
+"""
+
+from tdkeras.finance.autocallables import autocallable
+from tdkeras.finance.black_scholes import implied_volatility
+from tdkeras.finance.options import option
+
+__all__ = ["autocallable", "implied_volatility", "option"]

@@ -1,0 +1,211 @@
+"""The assets that a contract is written on, as the dynamics of a PIDE."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+from scipy import linalg
+
+from tdkeras.equation.conditions import Event
+from tdkeras.equation.probe import check_box
+from tdkeras.equation.problem import PIDE
+from tdkeras.levy.compound_poisson import CompoundPoisson, LevyMeasure
+from tdkeras.levy.size_law import Law
+from tdkeras.support import checks
+
+tfd = tfp.distributions
+
+
+class Market:
+    """dS/S = (rate − dividends) dt + σ dW + compensated jumps. The arguments are `option`'s.
+
+    With `has_flag`, the state has one more coordinate after the prices, which only a move changes.
+    """
+
+    def __init__(
+        self,
+        spots: Any,
+        volatilities: Any,
+        correlation: Any,
+        rate: float | str,
+        dividends: Any,
+        jumps: Any,
+        region: Any,
+        parameters: Any,
+        has_flag: bool,
+    ) -> None:
+        self.spots = np.atleast_1d(checks.real_array("spots", spots))
+        if self.spots.ndim != 1 or not self.spots.size or (self.spots <= 0).any():
+            raise ValueError(
+                f"`spots` must be positive prices of shape [d], got {checks.describe(spots)}."
+            )
+        self.dim, self.has_flag, self.box = len(self.spots), has_flag, check_box(parameters)
+        self._sigma, self._sigma_names = self._volatilities(volatilities)
+        self._correlation = self._checked_correlation(correlation)
+        self._rate = self.number_or_name("rate", rate)
+        self._yields = self.per_asset("dividends", dividends)
+        measures = jumps if isinstance(jumps, list | tuple) else [jumps]
+        if any(isinstance(each, LevyMeasure) and each.effect == "additive" for each in measures):
+            raise ValueError(
+                "`jumps` has the additive effect, which can make a price negative. "
+                'Give the measure effect="exponential".'
+            )
+        self._jumps, self._region = jumps, region
+        if has_flag and jumps is not None:
+            self._jumps = [self._sparing_the_flag(each) for each in measures]
+        if has_flag and region is not None:
+            self._region = self._with_flag_down(region)
+
+    def problem(self, maturity: float, **contract: Any) -> PIDE:
+        """The contract's parts, as `PIDE` takes them, on these assets."""
+        rate, is_matrix = self._rate, isinstance(self._correlation, str)
+        has_diffusion = self._sigma.any() or self._sigma_names
+        diffusion = self._matrix_diffusion if is_matrix else self._diagonal_diffusion
+        return PIDE(
+            start=self._padded(self.spots),
+            horizon=maturity,
+            drift=self._drift,
+            diffusion=diffusion if has_diffusion else None,
+            correlation=None if is_matrix else self._correlation,
+            jumps=self._jumps,
+            driver=lambda t, x, u, z, **values: -values.get(rate, rate) * u,
+            region=self._region,
+            parameters=self.box,
+            **contract,
+        )
+
+    def prices(self, x: tf.Tensor) -> tf.Tensor:
+        return x[:, : self.dim] if self.has_flag else x
+
+    def per_asset(self, name: str, value: Any) -> np.ndarray:
+        array = checks.real_array(name, value)
+        if array.shape not in ((), (self.dim,)):
+            raise ValueError(
+                f"`{name}` must be one number or one for each of the {self.dim} spots; "
+                f"got shape {list(array.shape)}."
+            )
+        return np.broadcast_to(array, self.dim).copy()
+
+    def number_or_name(self, name: str, value: Any) -> Any:
+        if not isinstance(value, str):
+            return checks.real(name, value)
+        if value not in self.box:
+            raise ValueError(
+                f"`{name}` is {value!r}, which is neither a number nor one of the `parameters` "
+                f"({', '.join(self.box) or 'none given'})."
+            )
+        return value
+
+    def payouts(self, cash_dividends: Any, maturity: float) -> list[Event]:
+        """One event for each distinct amount."""
+        if not isinstance(cash_dividends, Mapping | None):
+            raise TypeError(
+                "`cash_dividends` must map each date to its amount, as in {0.5: 2.0}; "
+                f"got {checks.describe(cash_dividends)}."
+            )
+        schedule: dict[tuple[float, ...], list[float]] = {}
+        for date, given in (cash_dividends or {}).items():
+            amounts = self.per_asset("cash_dividends", given)
+            if (amounts < 0).any():
+                raise ValueError(f"`cash_dividends` must not be negative, got {amounts.min():g}.")
+            schedule.setdefault(tuple(self._padded(amounts)), []).append(date)
+
+        def paying(amounts: np.ndarray) -> Callable[..., tf.Tensor]:
+            return lambda t, x: tf.maximum(x - amounts, 0.5 * x)
+
+        return [
+            Event(checked_dates("cash_dividends", dates, maturity), move=paying(np.array(amounts)))
+            for amounts, dates in schedule.items()
+        ]
+
+    def _padded(self, array: np.ndarray) -> np.ndarray:
+        return np.pad(array, (0, int(self.has_flag)))
+
+    def _drift(self, t: tf.Tensor, x: tf.Tensor, **values: tf.Tensor) -> tf.Tensor:
+        if not isinstance(self._rate, str):
+            return x * self._padded(self._rate - self._yields)
+        is_asset = self._padded(np.ones(self.dim))
+        return x * (values[self._rate][:, None] * is_asset - self._padded(self._yields))
+
+    def _diagonal_diffusion(self, t: tf.Tensor, x: tf.Tensor, **values: tf.Tensor) -> tf.Tensor:
+        named = (values[name][:, None] * is_own for name, is_own in self._sigma_names.items())
+        return x * functools.reduce(lambda total, each: each + total, named, self._sigma)
+
+    def _matrix_diffusion(self, t: tf.Tensor, x: tf.Tensor, **values: tf.Tensor) -> tf.Tensor:
+        """With the symmetric square root of the correlation matrix, which is a I + b 11ᵀ."""
+        rho = values[self._correlation][:, None, None]
+        own, common = tf.sqrt(1 - rho), tf.sqrt(1 + (self.dim - 1) * rho)
+        root = own * np.eye(self.dim + self.has_flag, self.dim) + (common - own) / self.dim
+        return self._diagonal_diffusion(t, x, **values)[:, :, None] * root
+
+    def _volatilities(self, given: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The numbers, and for each name the assets that take it."""
+        given = [given] * self.dim if isinstance(given, str) else given
+        names = {}
+        if isinstance(given, list | tuple):
+            entries = [self.number_or_name("volatilities", each) for each in given]
+            names = {
+                name: self._padded(np.array([each == name for each in entries], float))
+                for name in entries
+                if isinstance(name, str)
+            }
+            given = [0.0 if each in names else each for each in entries]
+        sigma = self.per_asset("volatilities", given)
+        if (least := min([sigma.min(), *(self.box[name][0] for name in names)])) < 0:
+            raise ValueError(f"`volatilities` must not be negative, got {least:g}.")
+        return self._padded(sigma), names
+
+    def _checked_correlation(self, given: Any) -> Any:
+        if given is None:
+            return None
+        if isinstance(given, str):
+            low, high = self.box[self.number_or_name("correlation", given)]
+            if self.dim == 1:
+                raise ValueError(f"`correlation` is {given!r}, but there is only one asset.")
+            if low <= (least := -1 / (self.dim - 1)) or high >= 1:
+                raise ValueError(
+                    f"One `correlation` for all pairs of {self.dim} assets must lie strictly between "
+                    f"{least:.3g} and 1, but `{given}` ranges from {low:g} to {high:g}."
+                )
+            return given
+        matrix = checks.real_array("correlation", given)
+        if matrix.ndim == 0:
+            matrix = np.where(np.eye(self.dim, dtype=bool), 1.0, matrix)
+        if matrix.shape != (self.dim, self.dim):
+            raise ValueError(
+                f"`correlation` must have shape [{self.dim}, {self.dim}], got {list(matrix.shape)}."
+            )
+        return linalg.block_diag(matrix, 1.0) if self.has_flag else matrix
+
+    def _sparing_the_flag(self, given: Any) -> Any:
+        if not isinstance(given, LevyMeasure):
+            return given  # PIDE refuses it
+        measure = given.on_first(min(given.moved or self.dim, self.dim))
+        if isinstance(measure, CompoundPoisson) and callable(rate := measure.rate):
+            measure.rate = functools.wraps(rate, updated=())(
+                lambda t, x, **values: rate(t, self.prices(x), **values)
+            )
+        return measure
+
+    def _with_flag_down(self, region: Any) -> Any:
+        if (size := Law("region", region).size) not in (1, self.dim):
+            raise ValueError(f"`region` draws {size} components, but there are {self.dim} spots.")
+        prices = tfd.Sample(tfd.Independent(region, len(region.batch_shape)), self.dim // size)
+        return tfd.Blockwise([prices, tfd.Deterministic(tf.zeros([], region.dtype))])
+
+
+def checked_dates(name: str, given: Any, maturity: float = np.inf) -> np.ndarray:
+    dates = np.atleast_1d(checks.real_array(name, given))
+    if dates.ndim != 1 or not dates.size:
+        raise ValueError(f"`{name}` must be a sequence of dates, got {checks.describe(given)}.")
+    if (outside := (dates <= 0) | ~checks.within_horizon(dates, maturity)).any():
+        raise ValueError(
+            f"`{name}` has the date {dates[outside][0]:g}; dates are in years, after 0 and no later "
+            "than the maturity."
+        )
+    return dates
