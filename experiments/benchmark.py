@@ -5,10 +5,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 import multiprocessing
+import os
 import resource
 import statistics
 import time
+import warnings
 from concurrent import futures
+from pathlib import Path
 from typing import Any
 
 from absl import flags
@@ -16,7 +19,10 @@ from matplotlib.figure import Figure
 
 import tdkeras as td
 from experiments import harness, suite
+from experiments.case import Cache
+from tdkeras.equation.fingerprint import fingerprint
 from tdkeras.methods.recipes import LIMITS
+from tdkeras.support import files
 
 _PRESETS: dict[str, Any] = {
     "quick": td.Recipe.quick,
@@ -24,6 +30,19 @@ _PRESETS: dict[str, Any] = {
     "precise": td.Recipe.precise,
 }
 _ERRORS = ("start", "u", "gradient", "nonlocal")
+_FURTHER = {
+    "beyond_published": ("Y0 beyond the published bounds", "{:.3%}"),
+    "start_of_par": ("error at the start, of par", "{:.3%}"),
+    "u_of_par": ("root mean square error of u, of par", "{:.3%}"),
+    "vega": ("vega", "{:.2%}"),
+    "u_today": ("u over the region and the box, at t = 0", "{:.3%}"),
+    "u_box": ("u over the region and the box, at all times", "{:.3%}"),
+    "volatility_bp": ("mean error of implied volatility", "{:.1f} bp"),
+    "first_calibration_seconds": ("first calibration, with tracing", "{:.2f} s"),
+    "calibration_seconds": ("calibration to 100 quotes", "{:.2f} s"),
+    "repricing_bp": ("fitted parameters, priced by Fourier", "{:.1f} bp"),
+}
+_THREAD_VARIABLES = ("TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS", "OMP_NUM_THREADS")
 
 _SUITE = flags.DEFINE_enum("suite", "core", list(suite.SUITES), "which problems")
 _PRESET = flags.DEFINE_enum("preset", "default", list(_PRESETS), "which recipe")
@@ -32,25 +51,41 @@ _CHANGES: list[flags.FlagHolder[Any]] = [
     *(flags.DEFINE_integer(name, None, "in place of the preset's") for name in LIMITS),
 ]
 _SEEDS = flags.DEFINE_multi_integer("seed", [0, 1, 2], "repeat the flag for several")
-_VERIFY = flags.DEFINE_boolean("verify", True, "also run verify() on seed 0")
+_VERIFY = flags.DEFINE_boolean(
+    "verify", True, "also verify seed 0, and all beside published bounds"
+)
+_TOLERANCE = flags.DEFINE_float("tolerance", None, "passed to solve")
+_THREADS = flags.DEFINE_integer("threads", None, "of each solve; all cores by default", 1)
 
 
 def measure(
-    suite_name: str, name: str, recipe: td.Recipe, seed: int, verify: bool
+    suite_name: str, settings: harness.Result, recipe: td.Recipe, verify: bool, folder: Path
 ) -> harness.Result:
+    name, seed = settings["problem"], settings["seed"]
     case = suite.SUITES[suite_name][name]
     problem = case.build()
-    began = time.perf_counter()
-    solution = td.solve(problem, recipe, seed=seed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", td.AccuracyWarning)
+        began = time.perf_counter()
+        solution = td.solve(problem, recipe, seed=seed, tolerance=settings.get("tolerance"))
+        seconds = time.perf_counter() - began
+    kept = folder / "solutions" / f"{name}_{seed}_{harness.key(settings)}"
     result: harness.Result = {
-        "seconds": time.perf_counter() - began,
+        "seconds": seconds,
         "mebibytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        "steps": len(solution.history["step"]),
+        "y0": solution.y0,
+        "warning": next((str(w.message) for w in caught if w.category is td.AccuracyWarning), None),
+        "solution": str(solution.save(kept)),
     }
     if verify:
         began = time.perf_counter()
         result["report"] = solution.verify().to_json()
         result["verify_seconds"] = time.perf_counter() - began
-    return {**result, **suite.errors(case, solution)}
+        solution.save(kept)
+    cache = Cache(folder.parent / "fields" / f"{name}_{harness.key(fingerprint(problem))}")
+    result["reference"] = suite.start_reference(case, problem, cache)
+    return {**result, **suite.errors(case, solution, cache)}
 
 
 def _in_fresh_process(*arguments: Any) -> harness.Result:
@@ -67,7 +102,10 @@ def _recipe(preset: str) -> td.Recipe:
 
 
 def _settings(name: str, preset: str, seed: int) -> harness.Result:
-    return {"problem": name, "recipe": dataclasses.asdict(_recipe(preset)), "seed": seed}
+    settings = {"problem": name, "recipe": dataclasses.asdict(_recipe(preset)), "seed": seed}
+    # `solve` lengthens a preset's own steps for some problems, but never those that are given.
+    options = (flags.FLAGS[option] for option in ("steps", "tolerance", "threads"))
+    return settings | {flag.name: flag.value for flag in options if flag.value is not None}
 
 
 def _row(name: str, runs: list[harness.Result]) -> list[str]:
@@ -78,19 +116,49 @@ def _row(name: str, runs: list[harness.Result]) -> list[str]:
         cells.append(harness.percent(statistics.median(values)) + worst if values else "")
     seconds = [run["seconds"] for run in runs]
     cells.append(f"{statistics.median(seconds):.1f}" + f" ({max(seconds):.1f})" * (len(runs) > 1))
-    return [*cells, f"{max(run['mebibytes'] for run in runs):.0f}", str(len(runs))]
+    warned = sum(bool(run.get("warning")) for run in runs)
+    return [*cells, f"{max(run['mebibytes'] for run in runs):.0f}", f"{warned} of {len(runs)}"]
+
+
+def _further_rows(name: str, runs: list[harness.Result]) -> list[list[str]]:
+    return [
+        [
+            name,
+            label,
+            *(form.format(pick([run[key] for run in runs])) for pick in (statistics.median, max)),
+        ]
+        for key, (label, form) in _FURTHER.items()
+        if key in runs[0]
+    ]
 
 
 def _verify_row(name: str, run: harness.Result) -> list[str]:
-    report = run["report"]
+    report, reference = run["report"], run.get("reference")
+    (low, high), slack = report["interval"], suite.SUITES[_SUITE.value][name].reference_error
+    covers = reference is not None and low - slack <= reference <= high + slack
     return [
         name,
-        "[{:.6g}, {:.6g}]".format(*report["interval"]),
+        report["verdict"].partition(":")[0],
+        f"[{low:.6g}, {high:.6g}]",
+        "" if reference is None else "yes" if covers else "no",
         f"{report['variance_reduction']:,.0f}",
-        harness.percent(report["field_error"]),
+        "below " * report["field_is_bound"] + harness.percent(report["field_error"]),
         harness.percent(run.get("u")),
         f"{run['verify_seconds']:.0f}",
     ]
+
+
+def _bounds_rows(name: str, runs: list[harness.Result]) -> list[list[str]]:
+    published = suite.SUITES[_SUITE.value][name].published
+    runs = [run for run in runs if "report" in run]
+    if not published or not runs:
+        return []
+    figures = [(r["y0"], *r["report"]["interval"], r["seconds"], r["verify_seconds"]) for r in runs]
+    y0, low, high, training, verifying = map(statistics.median, zip(*figures, strict=True))
+    gap = statistics.median(each[2] / each[1] - 1 for each in figures)
+    ours = f"{y0:.3f}", f"[{low:.3f}, {high:.3f}]", harness.percent(gap)
+    theirs = f"[{published.low:.3f}, {published.high:.3f}]", f"{published.seconds:.0f}"
+    return [[name, *ours, f"{training:.0f} + {verifying:.0f}", *theirs]]
 
 
 def _presets_row(name: str, presets: dict[str, list[harness.Result]]) -> list[str]:
@@ -116,7 +184,9 @@ def _draw(runs: dict[str, dict[str, list[harness.Result]]]) -> Figure:
             ]
             if points:
                 seconds, shares = zip(*points, strict=True)
-                ax.loglog(seconds, [100 * s for s in shares], "o-", color=f"C{index}", label=name)
+                ax.loglog(
+                    seconds, [100 * s for s in shares], "o-", color=f"C{index % 10}", label=name
+                )
         ax.set(xlabel="seconds, with tracing", ylabel=f"relative error {label}, %")
         ax.grid(alpha=0.3, which="both")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
@@ -126,13 +196,16 @@ def _draw(runs: dict[str, dict[str, list[harness.Result]]]) -> Figure:
 def main() -> None:
     store, names = harness.Store(f"benchmark_{_SUITE.value}"), list(suite.SUITES[_SUITE.value])
     seeds, preset = _SEEDS.value[:1] if harness.QUICK.value else _SEEDS.value, _PRESET.value
+    if _THREADS.value:  # the fresh processes read these as they start
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(_THREADS.value)))
     for seed in seeds:
         for name in harness.chosen(names):
-            verify = _VERIFY.value and seed == 0 and not harness.QUICK.value
-            work = functools.partial(
-                _in_fresh_process, _SUITE.value, name, _recipe(preset), seed, verify
-            )
+            has_bounds = suite.SUITES[_SUITE.value][name].published is not None
+            verify = _VERIFY.value and (seed == 0 or has_bounds) and not harness.QUICK.value
             settings = _settings(name, preset, seed)
+            work = functools.partial(
+                _in_fresh_process, _SUITE.value, settings, _recipe(preset), verify, store.folder
+            )
             if verify and "report" not in (store.get(settings) or {}):
                 store.path(settings).unlink(missing_ok=True)
             store.compute(settings, work)
@@ -143,13 +216,20 @@ def main() -> None:
 
     runs = {name: {each: finished(name, each) for each in _PRESETS} for name in names}
     mine = {name: presets[preset] for name, presets in runs.items() if presets[preset]}
-    header = ["problem", "start", "u", "∇u", "non-local", "seconds", "MiB", "seeds"]
+    header = ["problem", "start", "u", "∇u", "non-local", "seconds", "MiB", "warned"]
     table = harness.markdown(header, [_row(name, group) for name, group in mine.items()])
+    if further := [row for name, group in mine.items() for row in _further_rows(name, group)]:
+        table += "\n\n" + harness.markdown(["problem", "measure", "median", "worst"], further)
+    if bounds := [row for name, group in mine.items() for row in _bounds_rows(name, group)]:
+        header = ["problem", "Y0", "bounds", "gap", "seconds", "published", "published seconds"]
+        table += "\n\n" + harness.markdown(header, bounds)
     if checked := [
-        _verify_row(n, run) for n, group in mine.items() for run in group if "report" in run
+        _verify_row(name, run)
+        for name, group in mine.items()
+        for run in [each for each in group if "report" in each][:1]
     ]:
-        header = ["problem", "interval", "variance cut", "field_error", "true", "seconds"]
-        table += "\n\n" + harness.markdown(header, checked)
+        header = ["problem", "verdict", "interval", "covers", "variance cut", "field_error", "true"]
+        table += "\n\n" + harness.markdown([*header, "seconds"], checked)
     if compared := [
         _presets_row(name, presets)
         for name, presets in runs.items()
@@ -157,7 +237,8 @@ def main() -> None:
     ]:
         table += "\n\n" + harness.markdown(["error of u", *_PRESETS, "default / precise"], compared)
     store.report(mine, table)
-    _draw(runs).savefig(store.folder / "error_against_time.png")
+    with files.replacing(store.folder / "error_against_time.png") as path:
+        _draw(runs).savefig(path, format="png")
 
 
 if __name__ == "__main__":

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from absl import flags
 
 import tdkeras as td
-from experiments import harness
+from experiments import hard, harness
 from tdkeras.catalogue.exact_errors import exact_values, field_error
 
 _TRIALS = flags.DEFINE_integer("trials", 100, "intervals in a cell, each on its own seed")
@@ -17,15 +18,21 @@ _PATHS = flags.DEFINE_integer("paths", 512, "paths of an interval")
 _SEED = flags.DEFINE_integer("seed", 0, "of training")
 
 _STEPS = {"barely": 30, "trained": 2000}
-_CELLS = {
-    f"{name}_{state}": (name, steps)
-    for name in ("merton_call", "kou_call", "wave", "geometric_basket")
-    for state, steps in _STEPS.items()
+_PROBLEMS: dict[str, Callable[[], td.PIDE]] = {
+    **{
+        name: td.catalogue.builder(name)
+        for name in ("merton_call", "kou_call", "wave", "geometric_basket")
+    },
+    "steered_step": hard.steered_step,
+    "log_cost_control": hard.log_cost_control,
+    "one_day_dividend": hard.one_day_dividend,
+    "heston_near_zero": hard.heston_near_zero,
 }
+_CELLS = {f"{name}_{state}": (name, steps) for name in _PROBLEMS for state, steps in _STEPS.items()}
 
 
 def _cover(name: str, recipe: td.Recipe, trials: int) -> harness.Result:
-    problem = td.catalogue.get(name)
+    problem = _PROBLEMS[name]()
     solution = td.solve(problem, recipe, seed=_SEED.value)
     exact = exact_values(problem, np.zeros(1), problem.start[None])[0]
     reports = [solution.verify(seed=i, paths=_PATHS.value, field=False) for i in range(trials)]

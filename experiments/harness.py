@@ -29,6 +29,11 @@ def versions() -> dict[str, str]:
     return {"tdkeras": td.__version__, "python": platform.python_version(), **installed}
 
 
+def key(settings: Any) -> str:
+    text = json.dumps([settings, versions()], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
 class Store:
     """One JSON file for each finished cell, named by a hash of all that determines its result."""
 
@@ -38,8 +43,7 @@ class Store:
         self._cells = files.directory("--output", self.folder / "cells")
 
     def path(self, settings: Result) -> Path:
-        text = json.dumps([settings, versions()], sort_keys=True)
-        return self._cells / f"{hashlib.sha256(text.encode()).hexdigest()[:16]}.json"
+        return self._cells / f"{key(settings)}.json"
 
     def get(self, settings: Result) -> Result | None:
         path = self.path(settings)
@@ -57,8 +61,9 @@ class Store:
         """Writes `results.json` and `table.md`, and prints the table."""
         machine = {"cores": os.cpu_count(), "platform": platform.platform()}
         document = {"versions": versions(), "machine": machine, "results": results}
-        (self.folder / "results.json").write_text(json.dumps(document, indent=1) + "\n")
-        (self.folder / "table.md").write_text(table + "\n", encoding="utf-8")
+        for name, text in (("results.json", json.dumps(document, indent=1)), ("table.md", table)):
+            with files.replacing(self.folder / name) as path:
+                path.write_text(text + "\n", encoding="utf-8")
         print(table)
 
 

@@ -12,7 +12,7 @@ from absl import flags
 import tdkeras as td
 from experiments import harness
 from tdkeras.dynamics.process import Dynamics, Noise, Tables, new_seed
-from tdkeras.dynamics.stiffness import choose_intervals
+from tdkeras.dynamics.stiffness import pace_of
 
 _TOLERANCE = flags.DEFINE_float("tolerance", 1e-3, "relative half-width of the 95% interval")
 _SECONDS = flags.DEFINE_float(
@@ -25,13 +25,13 @@ _PROBLEMS = ["merton_call", "geometric_basket", "arithmetic_basket"]
 
 def plain_monte_carlo_seconds(problem: td.PIDE, tolerance: float, budget: float) -> float:
     """For a constant discount, which does not change the relative error. Tracing is left out."""
-    intervals, rows = choose_intervals(problem), max(2048, 2**16 // problem.dim)
+    intervals, rows = pace_of(problem).intervals, max(2048, 2**16 // problem.dim)
     dynamics = Dynamics(problem, tf.float32, intervals)
     h = tf.fill([rows], problem.horizon / intervals)
 
     @tf.function(jit_compile=True, autograph=False)
     def step(t: tf.Tensor, x: tf.Tensor, noise: Noise, tables: Tables) -> tf.Tensor:
-        return dynamics.advance(t, x, h, dynamics.draw(h, noise, tables), tables)
+        return dynamics.advance(t, x, h, dynamics.draw(h, noise, tables), tables).x
 
     @tf.function(autograph=False)
     def payoffs(seed: tf.Tensor, tables: Tables) -> tf.Tensor:

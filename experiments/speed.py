@@ -14,10 +14,10 @@ import tensorflow as tf
 import tdkeras as td
 from experiments import harness
 from tdkeras.dynamics.plain_paths import path_points
-from tdkeras.solver import build_method
 from tdkeras.support.callables import upstream
-from tdkeras.training.loop import Trainer
 from tdkeras.training.replicas import Replicas
+from tdkeras.training.run import Run
+from tdkeras.training.stages import only_stage
 
 _STEPS: dict[str, tuple[str, td.Recipe | td.PaperRecipe]] = {
     "PaperRecipe, d=1": ("paper_robustness", td.PaperRecipe()),
@@ -49,8 +49,10 @@ def _matmul_flops(function: Callable[[], Any]) -> int:
 
 def _step(name: str, recipe: td.Recipe | td.PaperRecipe) -> tuple[float, float]:
     """Seconds and matmul operations of one step."""
-    method = build_method(td.catalogue.get(name), recipe, 0)
-    trainer = Trainer(method, recipe, 0, Replicas(None, recipe.paths))
+    run = Run(td.catalogue.get(name), recipe, {"seed": 0}, Replicas(None, recipe.paths), None)
+    run.begin(only_stage(recipe, run.survey))
+    method, trainer = run.method, run.trainer
+    assert trainer
     state, supplies = trainer.state, trainer.supplies(0)
     noise = method.noise(supplies.seed, recipe.paths)
     flops = _matmul_flops(

@@ -4,30 +4,16 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 import tdkeras as td
-from experiments import american_reference, general, hard, held_out, unseen
+from experiments import american_reference, contracts, families, general, hard, held_out, unseen
+from experiments.case import POINTS, Cache, Case, fresh_points, values_at
 from tdkeras import catalogue
-from tdkeras.catalogue.exact_errors import exact_values, relative_l2
-from tdkeras.dynamics.plain_paths import path_points
+from tdkeras.catalogue.exact_errors import exact_values, relative_l2, split_states
 from tdkeras.levy.compensator import short_rule
-
-_POINTS = 4096
-
-
-class Case(NamedTuple):
-    """A problem, and u(0, ·) at some spots where it has no `exact` solution."""
-
-    build: Callable[[], td.PIDE]
-    spots: tuple[float, ...] = ()  # each is the value of every coordinate; the start by default
-    references: Callable[[], Sequence[float]] | None = None
-    has_nonlocal_reference: bool = False
-
 
 _PUT_SPOTS = (90.0, 100.0, 110.0)
 
@@ -101,6 +87,8 @@ SUITES = {
     "held_out": {build.__name__: Case(build) for build in held_out.PROBLEMS},
     "hard": {build.__name__: Case(build) for build in hard.PROBLEMS},
     "traded": TRADED,
+    "contracts": contracts.CASES,
+    "families": families.CASES,
     "unseen": UNSEEN,
     "scaling": SCALING,
     "peers": PEERS,
@@ -111,31 +99,64 @@ def spots_and_references(case: Case, problem: td.PIDE) -> tuple[np.ndarray, np.n
     x = np.outer(case.spots, np.ones(problem.dim)) if case.spots else problem.start[None]
     if case.references:
         return x, np.array(case.references())
-    return x, exact_values(problem, np.zeros(len(x)), x)
+    return x, exact_values(problem, np.zeros(len(x)), _in_the_middle(problem, x))
 
 
-def errors(case: Case, solution: td.Solution) -> dict[str, float]:
+def _in_the_middle(problem: td.PIDE, x: np.ndarray) -> np.ndarray:
+    return np.hstack([x, np.tile(problem.state[problem.dim :], (len(x), 1))])
+
+
+def start_reference(case: Case, problem: td.PIDE, cache: Cache) -> float | None:
+    """u(0, start), if the start is among the case's spots."""
+    spots, references = cache.get("spots", lambda: spots_and_references(case, problem))
+    return next(map(float, references[(spots == problem.start).all(axis=1)]), None)
+
+
+def errors(case: Case, solution: td.Solution, cache: Cache | None = None) -> dict[str, float]:
     """Relative errors: the worst over the spots at t = 0, and in L2 on fresh paths where known."""
-    problem = solution.problem
+    problem, cache = solution.problem, cache or Cache()
     assert problem is not None
-    spots, references = spots_and_references(case, problem)
-    result = {"start": float(np.abs(solution.value(0.0, spots) / references - 1).max())}
-    if problem.exact is None:
-        return result
-    t, x = path_points(problem, _POINTS, np.random.default_rng(12345))
-    states = tf.constant(x)
+    spots, references = cache.get("spots", lambda: spots_and_references(case, problem))
+    with warnings.catch_warnings(action="ignore", category=td.ExtrapolationWarning):
+        today = values_at(solution, np.zeros(len(spots)), _in_the_middle(problem, spots))
+        result = {"start": float(np.abs(today / references - 1).max())}
+        if problem.exact:
+            result |= _exact_errors(case, problem, solution, cache)
+        if case.further_errors:
+            result |= case.further_errors(solution, cache)
+    return result
+
+
+def _exact_errors(
+    case: Case, problem: td.PIDE, solution: td.Solution, cache: Cache
+) -> dict[str, float]:
+    t, states, u, slopes = cache.get("exact", lambda: _exact_field(problem))
+    x, parameters = split_states(problem, states)
+    gradient, sensitivities = split_states(problem, slopes)
+    result = {
+        "u": relative_l2(solution.value(t, x, parameters=parameters), u),
+        "gradient": relative_l2(solution.gradient(t, x, parameters=parameters), gradient),
+    }
+    if "volatility" in parameters:
+        vega = solution.sensitivities(t, x, parameters=parameters)["volatility"]
+        result["vega"] = relative_l2(vega, sensitivities["volatility"])
+    if case.has_nonlocal_reference:
+        t, x = t[: POINTS // 4], x[: POINTS // 4]
+        (exact,) = cache.get("nonlocal", lambda: [exact_nonlocal(problem, t, x)])
+        result["nonlocal"] = relative_l2(solution.nonlocal_term(t, x), exact)
+    return result
+
+
+def _exact_field(problem: td.PIDE) -> tuple[np.ndarray, ...]:
+    """Times and whole states on paths, with u and its slopes there."""
+    assert problem.exact is not None
+    t, points = fresh_points(problem)
+    states = tf.constant(points)
     with tf.GradientTape() as tape:
         tape.watch(states)
-        u = problem.exact(tf.constant(t), states)
-    with warnings.catch_warnings(action="ignore", category=td.ExtrapolationWarning):
-        result["u"] = relative_l2(solution.value(t, x), u.numpy())
-        result["gradient"] = relative_l2(solution.gradient(t, x), tape.gradient(u, states).numpy())
-        if case.has_nonlocal_reference:
-            t, x = t[: _POINTS // 4], x[: _POINTS // 4]
-            result["nonlocal"] = relative_l2(
-                solution.nonlocal_term(t, x), exact_nonlocal(problem, t, x)
-            )
-    return result
+        named = {name: states[:, i] for i, name in enumerate(problem.parameters, problem.dim)}
+        u = problem.exact(tf.constant(t), states[:, : problem.dim], **named)
+    return t, points, u.numpy(), tape.gradient(u, states).numpy()
 
 
 def exact_nonlocal(problem: td.PIDE, t: np.ndarray, x: np.ndarray) -> np.ndarray:

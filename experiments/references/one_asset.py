@@ -61,7 +61,7 @@ def _knock_out_call(
     return lambda t, spots: grid(t, np.log(spots))
 
 
-def kou_barrier() -> Field:
+def kou_barrier(knocked_in: bool = False) -> Field:
     """The up-and-in call, as the plain call less the up-and-out; from the barrier up, the plain."""
     volatility, jump_rate, up, up_rate, down_rate = 0.2, 3.0, 0.3, 50.0, 25.0
     exponent = exponents.kou(volatility, jump_rate, up, up_rate, down_rate)
@@ -71,6 +71,8 @@ def kou_barrier() -> Field:
         return (1 - up) * np.exp(down_rate * falls) - up * np.expm1(-up_rate * rises)
 
     plain = DatedGrid(exponent, call(100.0), 1.0, rate=0.05)
+    if knocked_in:
+        return plain
     out = _knock_out_call(
         exponent, 1.0, (40.0, 120.0), 0.05, volatility=volatility, jump_rate=jump_rate, jump_cdf=cdf
     )

@@ -1,4 +1,4 @@
-"""Knock-outs and knock-ins, as a boundary or as events. A knock-in's flag is the last coordinate."""
+"""Knock-outs and knock-ins, as a boundary or as events. A knock-in's flag comes last in x."""
 
 from __future__ import annotations
 

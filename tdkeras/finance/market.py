@@ -169,8 +169,8 @@ class Market:
                 raise ValueError(f"`correlation` is {given!r}, but there is only one asset.")
             if low <= (least := -1 / (self.dim - 1)) or high >= 1:
                 raise ValueError(
-                    f"One `correlation` for all pairs of {self.dim} assets must lie strictly between "
-                    f"{least:.3g} and 1, but `{given}` ranges from {low:g} to {high:g}."
+                    f"One `correlation` for all pairs of {self.dim} assets must lie strictly "
+                    f"between {least:.3g} and 1, but `{given}` ranges from {low:g} to {high:g}."
                 )
             return given
         matrix = checks.real_array("correlation", given)
@@ -205,7 +205,7 @@ def checked_dates(name: str, given: Any, maturity: float = np.inf) -> np.ndarray
         raise ValueError(f"`{name}` must be a sequence of dates, got {checks.describe(given)}.")
     if (outside := (dates <= 0) | ~checks.within_horizon(dates, maturity)).any():
         raise ValueError(
-            f"`{name}` has the date {dates[outside][0]:g}; dates are in years, after 0 and no later "
-            "than the maturity."
+            f"`{name}` has the date {dates[outside][0]:g}; dates are in years, after 0 and no "
+            "later than the maturity."
         )
     return dates
