@@ -7,6 +7,9 @@ import numpy as np
 import tensorflow_probability as tfp
 
 import tdkeras as td
+from tdkeras.training.replicas import Replicas
+from tdkeras.training.run import Run
+from tdkeras.training.stages import only_stage
 
 tfd = tfp.distributions
 ROOT = Path(__file__).parent.parent
@@ -17,6 +20,17 @@ ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "TF_CPP_MIN_LOG_LEVEL": "3
 def small_recipe(**changes):
     settings = {"steps": 20, "paths": 64, "width": 16, "blocks": 1, "jit_compile": False}
     return td.Recipe(**{**settings, **changes})
+
+
+def run_of(problem, recipe, seed=0):
+    """A run that is ready for its first step."""
+    run = Run(problem, recipe, {"seed": seed}, Replicas(None, recipe.paths), None)
+    run.begin(only_stage(recipe, run.survey))
+    return run
+
+
+def covers(report, value):
+    return report.interval[0] <= value <= report.interval[1]
 
 
 def pide(**changes):

@@ -6,15 +6,13 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tqdm import tqdm
 
 import tdkeras as td
 from experiments import american_reference, suite
 from tdkeras.catalogue.exact_errors import field_error, relative_l2
 from tdkeras.dynamics.plain_paths import path_points
-from tdkeras.solver import build_method
-from tdkeras.training.loop import Trainer
-from tdkeras.training.replicas import Replicas
-from tests.helpers import pide, small_recipe, tfd
+from tests.helpers import pide, run_of, small_recipe, tfd
 
 
 def test_merton_call_is_right_at_the_start_and_over_the_field(call):
@@ -186,9 +184,8 @@ def test_bad_arguments_are_refused_before_training(run, message):
 
 def test_exercise_between_dates_is_credited_only_under_an_obstacle_continuous_in_time():
     def is_credited(obstacle):
-        return build_method(
-            pide(diffusion=0.2, obstacle=obstacle), small_recipe(), 0
-        ).smoothness.obstacle_in_time
+        run = run_of(pide(diffusion=0.2, obstacle=obstacle), small_recipe())
+        return run.survey.smoothness.obstacle_in_time
 
     assert is_credited(lambda t, x: tf.nn.relu(1 - x[:, 0]) * tf.exp(-t))
     assert not is_credited(lambda t, x: tf.nn.relu(1 - x[:, 0]) * tf.cast(t < 0.5, t.dtype))
@@ -227,9 +224,10 @@ def test_long_training_does_not_spoil_the_second_output():
 def test_tables_with_sampling_error_are_renewed_often_near_the_end(sizes, late):
     problem = pide(start=[1.0, 1.0], jumps=td.CompoundPoisson(1.0, tfd.Normal(sizes, 0.1)))
     recipe = small_recipe(steps=350)
-    method = build_method(problem, recipe, 0)
+    run = run_of(problem, recipe)
+    method = run.method
     with mock.patch.object(method.dynamics, "tables", wraps=method.dynamics.tables) as tables:
-        Trainer(method, recipe, 0, Replicas(None, recipe.paths)).run(False, (), None)
+        run.train(tqdm(disable=True), ())
     assert tables.call_count == 7 + late
 
 

@@ -8,8 +8,8 @@ import tdkeras as td
 from experiments import american_reference, different_rates_reference, suite
 from tdkeras.catalogue.exact_errors import exact_values
 from tdkeras.dynamics import targets
+from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.process import Dynamics, new_seed
-from tdkeras.dynamics.training_paths import Interval
 from tests.helpers import assert_mean, tfd
 
 

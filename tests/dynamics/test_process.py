@@ -135,7 +135,8 @@ def test_the_step_has_weak_order_two(changes, columns):
     counts, errors = [8, 16, 32], []
     for count in counts:
         images = [
-            dynamics.advance(zero, zero[:, None] + e, zero + 1 / count, draw, ()) for e in np.eye(2)
+            dynamics.advance(zero, zero[:, None] + e, zero + 1 / count, draw, ()).x
+            for e in np.eye(2)
         ]
         step = sum(w * np.kron(m, m) for w, m in zip(mass, np.stack(images, axis=2), strict=True))
         errors.append(np.abs(np.linalg.matrix_power(step, count) - linalg.expm(generator)).max())
@@ -158,8 +159,10 @@ def test_a_nonlinear_time_dependent_step_has_local_order_three():
     w, zero = tf.constant(nodes[:, None]), tf.zeros(20, tf.float64)
     steps, errors = [0.02, 0.01, 0.005], []
     for h in steps:
-        x = Dynamics(problem, tf.float64, 4).advance(
-            zero, 0 * w + problem.start, zero + h, Draw(w, w, (), zero > 0), ()
+        x = (
+            Dynamics(problem, tf.float64, 4)
+            .advance(zero, 0 * w + problem.start, zero + h, Draw(w, w, (), zero > 0), ())
+            .x
         )
         clock = ((1 + h) ** 3 - 1) / 3
         exact = np.sinh(0.5 + clock + clock**0.5 * nodes)
@@ -199,7 +202,14 @@ def test_errors_are_passed_back_over_rare_jumps_only_at_their_true_rate(rng):
         dynamics, training_paths.Walkers(tf.fill([rows], 0.25), origin), 2
     )
     noise = training_paths.walk_noise(dynamics, tf.constant([1, 2], tf.int64), rows)
-    after, _ = training_paths.extend(dynamics, trails, noise, dynamics.tables(rng), origin[:1], 1)
+    after, _ = training_paths.extend(
+        dynamics,
+        trails,
+        noise,
+        dynamics.tables(rng),
+        training_paths.Walkers(origin[:1, 0], origin[:1]),
+        1,
+    )
     jumped, h = after.x.numpy()[:, 0] > 0.5, 0.75**1.5 - 0.5**1.5
     assert_mean(jumped, -np.expm1(-0.3 * h))
     assert_mean(jumped[after.follows.numpy()], rate * h, slack=0.3 * rate * h**2)

@@ -7,10 +7,10 @@ from scipy import special
 
 import tdkeras as td
 from tdkeras.dynamics import targets
+from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.process import Dynamics, new_seed
 from tdkeras.dynamics.smoothness import is_differentiable
-from tdkeras.dynamics.stiffness import choose_intervals
-from tdkeras.dynamics.training_paths import Interval
+from tdkeras.dynamics.stiffness import pace_of
 from tests.helpers import assert_mean, pide, tfd
 
 
@@ -82,6 +82,9 @@ def test_a_kink_is_told_from_a_jump(function, expected, rng):
 
 
 def test_a_stiff_problem_gets_more_intervals():
-    assert choose_intervals(pide(drift=lambda t, x: -0.1 * x)) == 24
-    assert choose_intervals(pide(drift=lambda t, x: 3 * (1 - x), horizon=2)) == 72
-    assert choose_intervals(pide(driver=lambda t, x, u, z: -5 * u)) == 60
+    def intervals(problem):
+        return pace_of(problem).intervals()
+
+    assert intervals(pide(drift=lambda t, x: -0.1 * x)) == 24
+    assert intervals(pide(drift=lambda t, x: 3 * (1 - x), horizon=2)) == 72
+    assert intervals(pide(driver=lambda t, x, u, z: -5 * u)) == 60

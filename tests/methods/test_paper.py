@@ -4,8 +4,7 @@ import tensorflow as tf
 
 import tdkeras as td
 from tdkeras.dynamics.process import new_seed
-from tdkeras.solver import build_method
-from tests.helpers import assert_mean, pide, tfd
+from tests.helpers import assert_mean, pide, run_of, tfd
 
 SIGMA = np.array([[0.3, 0.1], [0.0, 0.2]])
 
@@ -38,9 +37,9 @@ def slope(weights, t, x):
 @pytest.mark.parametrize("k", [1, 2])
 def test_the_four_losses_equal_a_numpy_calculation(problem, k, rng):
     rows, dt = 6, 0.25
-    method = build_method(
-        problem, td.PaperRecipe(paths=rows, intervals=4, td_steps=k, dtype="float64"), 0
-    )
+    method = run_of(
+        problem, td.PaperRecipe(paths=rows, intervals=4, td_steps=k, dtype="float64")
+    ).method
     weights = [0.3 * rng.normal(size=w.shape) for w in method.initial_weights(rng)]
     x, final_x = rng.uniform(0.5, 1.5, (2, rows, 2))
     tables, transitions = method.dynamics.tables(rng), []
@@ -77,7 +76,7 @@ def test_the_four_losses_equal_a_numpy_calculation(problem, k, rng):
 
 
 def test_each_path_gets_a_poisson_number_of_jumps(problem, rng):
-    method = build_method(problem, td.PaperRecipe(paths=5000, intervals=4), 0)
+    method = run_of(problem, td.PaperRecipe(paths=5000, intervals=4)).method
     noise = method.noise(new_seed(rng), 5000)[0]
     step = method.transition(tf.zeros(5000), tf.ones([5000, 2]), noise, method.dynamics.tables(rng))
     counts = np.bincount(step.owners.numpy()[step.moves.numpy()[:, 0] != 0], minlength=5000)
@@ -86,7 +85,7 @@ def test_each_path_gets_a_poisson_number_of_jumps(problem, rng):
 
 
 def test_network_and_schedule_are_the_published_ones():
-    method = build_method(td.catalogue.paper_pure_jump(), td.PaperRecipe(), 0)
+    method = run_of(td.catalogue.paper_pure_jump(), td.PaperRecipe()).method
     assert [layer.kernel.shape for layer in method.model.layers] == [
         (2, 25),
         *[(25, 25)] * 10,

@@ -94,7 +94,7 @@ def _flip_a_byte(folder):
         (lambda folder: (folder / "model.keras").unlink(), "incomplete"),
         (lambda folder: (folder / "manifest.json").unlink(), "not a saved tdkeras solution"),
         (_edit_manifest(format="other"), "not the manifest of a tdkeras solution"),
-        (_edit_manifest(format_version=2), "newer format version 2"),
+        (_edit_manifest(format_version=3), "newer format version 3"),
         (shutil.rmtree, "no such directory"),
     ],
 )

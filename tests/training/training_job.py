@@ -26,7 +26,7 @@ from tdkeras.equation.fingerprint import fingerprint  # noqa: E402
 from tdkeras.support import devices  # noqa: E402
 from tdkeras.training import loop, step  # noqa: E402
 
-run_block, blocks = loop.Trainer._run_block, []
+run_block, blocks = loop.Trainer.run_block, []
 
 
 def watched_block(trainer):
@@ -65,7 +65,7 @@ def devices_of_a_fingerprint():
     return seen
 
 
-loop.Trainer._run_block = watched_block
+loop.Trainer.run_block = watched_block
 step.TrainingStep.repeat = watched_repeat
 problem = td.catalogue.merton_call()
 recipe = td.Recipe(steps=600, paths=128, width=24, blocks=1)
