@@ -25,7 +25,7 @@ _PROBLEMS = ["merton_call", "geometric_basket", "arithmetic_basket"]
 
 def plain_monte_carlo_seconds(problem: td.PIDE, tolerance: float, budget: float) -> float:
     """For a constant discount, which does not change the relative error. Tracing is left out."""
-    intervals, rows = pace_of(problem).intervals, max(2048, 2**16 // problem.dim)
+    intervals, rows = pace_of(problem).intervals(), max(2048, 2**16 // problem.dim)
     dynamics = Dynamics(problem, tf.float32, intervals)
     h = tf.fill([rows], problem.horizon / intervals)
 
