@@ -25,7 +25,6 @@ _WARM_UP_STEPS = 50
 _GRADIENT_WEIGHT, _NONLOCAL_WEIGHT = 0.05, 0.1
 _GRADIENT_TO_TD = 2.0  # the largest ratio of the two losses
 _START_WEIGHT = 9.0
-_LEVEL_WEIGHT, _LEVELS = 20.0, 4
 _TAIL_DAMPING = 0.05
 _TIME_TILT = 1.5
 _BLOWN_UP = 1e3  # times the size that the survey expects of u
@@ -48,15 +47,6 @@ def _peak_rate(steps: tf.Tensor, intervals: int) -> tf.Tensor:
     return tf.clip_by_value(4e-3 * tf.sqrt(3500 / steps), 3e-3, 1e-2 if intervals <= 24 else 3e-3)
 
 
-def _level_loss(share: tf.Tensor, errors: tf.Tensor) -> tf.Tensor:
-    """The squared mean error around a few times.
-
-    Errors of either sign cancel on their way back to the start, but a common one adds up.
-    """
-    hats = tf.nn.relu(1 - tf.abs(share[:, None] * (_LEVELS - 1) - np.arange(_LEVELS)))
-    return _LEVELS * tf.reduce_sum(tf.square(tf.reduce_mean(hats * errors[:, None], axis=0)))
-
-
 class StaggeredMethod(Method):
     """Every step moves all paths by one interval, and trains on the last k points of 1/k of them.
 
@@ -72,7 +62,6 @@ class StaggeredMethod(Method):
         self.dynamics, self.pilot, self.smoothness = found.dynamics, found.pilot, found.smoothness
         self.scouts = found.scouts
         self.model = self.network = network
-        self._level_weight = _LEVEL_WEIGHT * isinstance(network, FieldNetwork)
 
     def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
         weights, network = [], self.network
@@ -177,10 +166,6 @@ class StaggeredMethod(Method):
         # Most answers are read at t = 0, where a fit has data on one side only.
         at_start = 1 + (_START_WEIGHT - 1) * tf.cast(t == 0, t.dtype)
         td_loss = mean_square((value - lesson.value)[:, None] / network.value_scale, at_start)
-        errors = (value - lesson.value) / network.value_scale
-        level_loss = self._level_weight * _level_loss(
-            t / network.horizon, errors * tf.sqrt(at_start)
-        )
         lengths = network.coordinates.lengths(x) / network.value_scale
         steepness = tf.maximum(mean_square(lesson.gradient * lengths), 0.1 / network.dim)
         slope_loss = mean_square(
@@ -188,7 +173,7 @@ class StaggeredMethod(Method):
         )
         nonlocal_error = (nonlocal_term - lesson.nonlocal_term) / (network.nonlocal_scale or 1.0)
         return [
-            td_loss + level_loss,
+            td_loss,
             self._balanced(slope_loss / steepness, td_loss),
             _NONLOCAL_WEIGHT * mean_square(nonlocal_error[:, None]),
         ]
