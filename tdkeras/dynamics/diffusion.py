@@ -45,7 +45,7 @@ class Diffusion:
         self.fastest_rate = 0.0
         if volatility := self.volatility:
             # Coordinates past the problem's own are parameters, which never move.
-            frozen = np.arange(volatility.row_shape[0]) >= problem.dim
+            frozen = np.arange(len(problem.state)) >= problem.dim
             roots = treats_roots and find_roots(
                 problem, lambda t, x: _squares(volatility(t, x)), _is_separable(problem)
             )

@@ -50,7 +50,7 @@ def smoothness_of(dynamics: Dynamics, pilot: Pilot) -> Smoothness:
     at_dates: list[Any] = []
     for event in terms.rules.events[:_PROBED_EVENTS]:
         at_dates += _of_state_and_value(event)
-    u = typical_u * np.random.default_rng(0).uniform(0.0, 2.0, len(x)) + 1e-3
+    u = (typical_u * np.random.default_rng(0).uniform(0, 2, len(x)) + 1e-3).astype(x.dtype)
     return Smoothness(
         terminal=is_differentiable(lambda _, y: terms.terminal(y), final_t, pilot.final_x),
         dynamics=bool(noise or not boundary)

@@ -75,7 +75,9 @@ def _site(
         switches = ((a > 0).any(axis=0) & (a < 0).any(axis=0)).any()
         if not switches or len(np.unique(a)) <= 2 * site.size:
             return None
-    in_logarithms = step.type in RANKS and bool((a > 0).all())
+    cuts = _cuts(site, weights) if weights is not None else []
+    # Logarithms keep the order, but not the mean of several ranks.
+    in_logarithms = step.type in RANKS and bool((a > 0).all()) and max(np.diff(cuts), default=1) < 2
     a = np.log(a) if in_logarithms else a
     centre = a.mean(axis=0)
     noise = a - centre
@@ -84,7 +86,6 @@ def _site(
     scale = 1.25 * np.abs(noise).mean(axis=0)
     scale = np.maximum(scale, 0.05 * scale.max()) if step.type in RANKS else scale
     scale = np.maximum(scale, 1e-4 * np.abs(a).mean() + 1e-12)
-    cuts = _cuts(site, weights) if weights is not None else []
     if step.type == "TopKV2":
         if len(cuts) < 2:
             return None

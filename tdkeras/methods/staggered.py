@@ -25,6 +25,7 @@ _WARM_UP_STEPS = 50
 _GRADIENT_WEIGHT, _NONLOCAL_WEIGHT = 0.05, 0.1
 _GRADIENT_TO_TD = 2.0  # the largest ratio of the two losses
 _START_WEIGHT = 9.0
+_LEAST_RESPONSE = 0.03
 _TAIL_DAMPING = 0.05
 _TIME_TILT = 1.5
 _BLOWN_UP = 1e3  # times the size that the survey expects of u
@@ -165,7 +166,10 @@ class StaggeredMethod(Method):
 
         # Most answers are read at t = 0, where a fit has data on one side only.
         at_start = 1 + (_START_WEIGHT - 1) * tf.cast(t == 0, t.dtype)
-        td_loss = mean_square((value - lesson.value)[:, None] / network.value_scale, at_start)
+        # Where u is bent away from zero it hardly responds, and small values would stay too small.
+        response = tf.stop_gradient(tf.maximum(network.response(t, value), _LEAST_RESPONSE + 0 * t))
+        errors = (value - lesson.value)[:, None] / network.value_scale
+        td_loss = mean_square(errors, at_start / response)
         lengths = network.coordinates.lengths(x) / network.value_scale
         steepness = tf.maximum(mean_square(lesson.gradient * lengths), 0.1 / network.dim)
         slope_loss = mean_square(

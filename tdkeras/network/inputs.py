@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.network.clock import Clock
+from tdkeras.network.clock import Clock, Reading
 from tdkeras.network.coordinates import Coordinates
 from tdkeras.network.soft_function import COLUMNS, Blur, SoftFunction
 
@@ -57,8 +57,10 @@ class Inputs:
         if summaries:
             standard = (tf.concat(summaries, 1) - self.summary_mean) * (1 / self.summary_deviation)
             columns.insert(1, standard)
-        root = tf.sqrt(reading.near + _SHARPEST / len(self.clock.dates))
-        return Seen(tf.concat(columns, axis=1), terminal, root)
+        return Seen(tf.concat(columns, axis=1), terminal, self.root(reading))
+
+    def root(self, reading: Reading) -> tf.Tensor:
+        return tf.sqrt(reading.near + _SHARPEST / len(self.clock.dates))
 
     def summaries(self, t: tf.Tensor, x: tf.Tensor, weights: dict[str, tf.Tensor]) -> Any:
         reading = self.clock(t)

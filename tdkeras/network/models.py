@@ -181,6 +181,10 @@ class ResidualNetwork(SolutionModel):
         self.nonlocal_hidden = self._dense("nonlocal_hidden", width, width)
         self.nonlocal_head = self._dense("nonlocal_head", 2 * width, 1)
 
+    def response(self, t: tf.Tensor, value: tf.Tensor) -> Any:
+        """The slope of the value in the last layer's output, as a share of the usual one."""
+        return 1.0
+
     def _trunk(
         self, inputs: tf.Tensor, sharpness: tf.Tensor, shield: bool
     ) -> tuple[tf.Tensor, tf.Tensor]:
@@ -227,7 +231,7 @@ class FieldNetwork(ResidualNetwork):
         scale = self._departure or self.value_scale
         value = (seen.terminal if self._builds_on_terminal else self.value_mean) + scale * output
         if self.never_negative:
-            value = ramp(value, _FLOOR_WIDTH * scale * seen.root)
+            value = ramp(value, self._floor_width(seen.root))
         if self._boundary_layer and (boundary := self.rules.boundary):
             # Where the diffusion reaches the boundary, u meets its value.
             steep, widest = self._boundary_layer
@@ -236,6 +240,16 @@ class FieldNetwork(ResidualNetwork):
             edge = self.rules.on_boundary(inside, x)
             value = edge + tf.math.erf(tf.nn.relu(depth)) * (value - edge)
         return value, nonlocal_term
+
+    def response(self, t: tf.Tensor, value: tf.Tensor) -> Any:
+        if not self.never_negative:
+            return 1.0
+        return -tf.math.expm1(
+            -value / self._floor_width(self.features.root(self.features.clock(t)))
+        )
+
+    def _floor_width(self, root: tf.Tensor) -> tf.Tensor:
+        return _FLOOR_WIDTH * (self._departure or self.value_scale) * root
 
 
 @keras.saving.register_keras_serializable(package="tdkeras")

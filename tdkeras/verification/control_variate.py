@@ -61,8 +61,13 @@ class Corrector:
             self._evaluate = tf.function(self._terms, jit_compile=jit, autograph=False)
             self._is_jit = jit
 
-    def samples(self, legs: Leg, groups: int, rng: np.random.Generator) -> Samples:
-        """Each of `groups` runs of paths gets its own tables, so their means are independent."""
+    def samples(
+        self, legs: Leg, groups: int, rng: np.random.Generator, repeats: int = 1
+    ) -> Samples:
+        """Each of `groups` runs of paths gets its own tables, so their means are independent.
+
+        Each TD target is the mean of `repeats`.
+        """
         is_empty = legs.end <= legs.t
         has_left = np.cumsum(legs.is_absorbed, axis=0) > legs.is_absorbed
         terms = np.zeros((len(Terms._fields), *legs.t.shape))
@@ -70,7 +75,8 @@ class Corrector:
             steps, paths = np.nonzero(~(is_empty | has_left)[:, rows])
             if len(steps):
                 at = steps, rows[paths]
-                terms[:, *at] = self._terms_at(Leg(*(part[at] for part in legs)), rng)
+                found = self._terms_at(Leg(*(np.repeat(a[at], repeats, 0) for a in legs)), rng)
+                terms[:, *at] = found.reshape(len(terms), -1, repeats).mean(axis=2, dtype=float)
         return self._backwards(legs, Terms(*terms))
 
     def _terms_at(self, legs: Leg, rng: np.random.Generator) -> np.ndarray:

@@ -22,7 +22,8 @@ def check_finite(values: np.ndarray) -> None:
 class Estimate:
     """The batches on one pair of grids."""
 
-    def __init__(self, refinement: int) -> None:
+    def __init__(self, refinement: int, has_obstacle: bool) -> None:
+        self._has_obstacle = has_obstacle
         self.refinement = refinement
         self.paths = 0
         self._batches: list[np.ndarray] = []  # the two bounds, and each one's step bias
@@ -30,7 +31,9 @@ class Estimate:
 
     def add(self, fine: Samples, coarse: Samples, batches: int) -> None:
         bounds = np.stack(fine[:2])
-        rows = np.concatenate([bounds, bounds - np.stack(coarse[:2])])
+        # Choices on dates are the same on both grids. Their dual bounds differ by noise alone.
+        kinds = (0, 1) if self._has_obstacle else (2, 2)
+        rows = np.vstack([bounds, *(fine[kind] - coarse[kind] for kind in kinds)])
         check_finite(rows)
         self._batches += [part.mean(axis=1) for part in np.array_split(rows, batches, axis=1)]
         count = len(fine.plain)
@@ -56,9 +59,9 @@ class Estimate:
         return float(self._mean[:2].mean())
 
     @property
-    def has_gap(self) -> bool:
-        """Whether some rule was a choice, so that the two bounds differ."""
-        return bool(self._mean[1] - self._mean[0] > 1e-6 * abs(self.value))
+    def gap(self) -> float:
+        """Between the two bounds. Much of it is the targets' noise, which a finer grid cuts."""
+        return float(self._mean[1] - self._mean[0])
 
     @property
     def sampling_error(self) -> float:

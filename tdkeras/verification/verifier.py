@@ -14,6 +14,7 @@ from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.stiffness import Pace, pace_of
 from tdkeras.equation.problem import PIDE
 from tdkeras.network.models import SolutionModel
+from tdkeras.network.rules import Rules
 from tdkeras.verification import nonlinearity
 from tdkeras.verification.control_variate import Corrector
 from tdkeras.verification.estimates import Estimate, FieldEstimate, check_finite
@@ -26,6 +27,7 @@ _MOST_ROWS, _ROUND_NUMBERS = 2048, 2**24
 _POOL = 2  # times as many points as are simulated at once
 _FIELD_POINTS, _FIELD_EFFORT = 256, 3  # at least, and the most paths for each one at the point
 _MAX_INTERVALS = 4096
+_REPEAT_EFFORT = 130
 _FEWEST_EFFECTIVE = 0.02, 200  # as a share of the paths, or as a number
 _WORTH_XLA = 6e5  # intervals of paths, times their cost beside one in a single dimension
 _STREAM = 4  # apart from training's streams, also under the same seed
@@ -67,7 +69,11 @@ class Verifier:
         deadline = time.monotonic() + max_seconds
         streams = np.random.SeedSequence(seed, spawn_key=[_STREAM]).spawn(2)
         rng, field_rng = (np.random.default_rng(stream) for stream in streams)
-        rows = self.prepare(paths, 3 + 4 * field + 30 * bool(tolerance))
+        rules, dim = self.dynamics.rules, self.problem.dim
+        has_obstacle, has_choices = rules.obstacle is not None, _has_choices(rules, state)
+        # The noise of the targets lifts the dual bound, and is small in one dimension.
+        repeats = int(np.clip(_REPEAT_EFFORT / (5 + dim), 2, 12)) if has_choices and dim > 1 else 1
+        rows = self.prepare(paths, 3 * repeats + 4 * field + 30 * bool(tolerance))
         rounds = math.ceil(paths / rows)
         batches = math.ceil(_MIN_BATCHES / rounds)
         times, states = np.full(rows, t), np.tile(state, (rows, 1))
@@ -76,7 +82,7 @@ class Verifier:
         def extend(estimate: Estimate) -> Leg:
             marks = grid.marks(2 * estimate.refinement)
             legs = self.corrector.paths.run(times, states, marks, True, rng)
-            fine, coarse = (self.corrector.samples(each, batches, rng) for each in legs)
+            fine, coarse = (self.corrector.samples(each, batches, rng, repeats) for each in legs)
             estimate.add(fine, coarse, batches)
             return legs[1]
 
@@ -84,16 +90,17 @@ class Verifier:
             return float(np.ptp(estimate.interval(self._rounding * abs(estimate.value)))) / 2
 
         spread = self.field(field_rng, rows, _FIELD_EFFORT * rounds) if field else None
-        best = current = Estimate(1)
+        best = current = Estimate(1, has_obstacle)
         for _ in range(rounds):
             legs = extend(current)
         while tolerance and half_width(best) > tolerance * abs(best.value):
             if time.monotonic() > deadline:
                 break
-            is_sure = current.batches >= _MIN_BATCHES
-            if is_sure and current.certain_bias > 0.5 * tolerance * abs(current.value):
-                finer = 2 * current.refinement
-                current = Estimate(finer) if finer * grid.intervals <= _MAX_INTERVALS else current
+            finer, stubborn = 2 * current.refinement, current.gap / 2
+            if current.batches >= _MIN_BATCHES and finer * grid.intervals <= _MAX_INTERVALS:
+                stubborn = max(current.certain_bias, stubborn)
+                if stubborn > 0.5 * tolerance * abs(current.value):
+                    current = Estimate(finer, has_obstacle)
             extend(current)
             if current.batches >= _MIN_BATCHES:
                 best = min(best, current, key=half_width)
@@ -101,7 +108,6 @@ class Verifier:
         curvature = nonlinearity.assess(self.dynamics, self.model, legs, network, best)
         low, high = best.interval(self._rounding * abs(best.value) + curvature.neglected)
         is_bound = bool(spread and not _is_resolved(spread))
-        dim, rules = self.problem.dim, self.dynamics.rules
         return Report(
             t=t,
             x=tuple(map(float, state[:dim])),
@@ -116,7 +122,7 @@ class Verifier:
             field_error=spread and (spread.at_most if is_bound else spread.error),
             field_noise=spread and spread.noise,
             field_is_bound=is_bound,
-            has_obstacle=rules.obstacle is not None or (bool(rules.events) and best.has_gap),
+            has_obstacle=has_obstacle or has_choices or best.gap > 1e-5 * abs(best.value),
             linearised=not curvature.is_affine,
             paths=best.paths,
             effective_paths=best.effective_paths,
@@ -176,6 +182,18 @@ class Verifier:
     def served(self, t: np.ndarray, x: np.ndarray) -> np.ndarray:
         point = (tf.constant(part, self.dynamics.dtype) for part in (t, x))
         return self.model.solution_at(*point)[0].numpy().astype(np.float64)
+
+
+def _has_choices(rules: Rules, state: np.ndarray) -> bool:
+    """Whether some event is not affine in u, at any scale of u."""
+    u = tf.constant(np.outer([-1, 0, 1], np.geomspace(1e-6, 1e9, 64)).ravel())
+    x = tf.constant(np.tile(state, (len(u), 1)))
+    for event in rules.events:
+        for date in event.dates[:: 1 + len(event.dates) // 8] if event.value else ():
+            low, middle, high = np.split(event.value(0 * u + date, x, u).numpy(), 3)
+            if (np.abs(low + high - 2 * middle) > 1e-4 * (np.abs(low) + np.abs(high))).any():
+                return True
+    return False
 
 
 def _is_resolved(estimate: FieldEstimate) -> bool:

@@ -21,7 +21,7 @@ PAYOFFS = {
     "third": lambda x: tf.sort(x, axis=1)[:, 2],
     "best two": lambda x: tf.reduce_mean(tf.math.top_k(x, 2).values, 1),
     "pairs": lambda x: tf.reduce_sum(tf.reduce_max(tf.reshape(x, [-1, 3, 2]), 2), 1),
-    "stacked": lambda x: tf.reduce_min(tf.stack([x[:, 0], x[:, 1], x[:, 2] - 1]), 0),
+    "stacked": lambda x: tf.reduce_min(tf.stack([x[:, 0], x[:, 1], 2 * x[:, 2] - 1]), 0),
     "spreads": lambda x: tf.reduce_sum(tf.abs(x[:, :3] - x[:, 3:]), 1),
     "corridor": lambda x: tf.cast((x[:, 0] > 0.9) & ~(x[:, 1] >= 1.2), x.dtype),
     "all above": lambda x: tf.where(tf.reduce_all(x > 0.7, 1), x[:, 0], 0.0),

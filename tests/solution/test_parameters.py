@@ -100,7 +100,7 @@ def test_self_exciting_jumps_have_the_mean_count_of_a_hawkes_process():
         jumps=jumps,
         terminal=lambda x: x[:, 0] ** 2,
     )
-    report = td.solve(problem, small_recipe(steps=300)).verify(paths=2048, field=False)
+    report = td.solve(problem, small_recipe(steps=600)).verify(paths=4096, field=False)
     mean = np.e - 1  # N is geometric, with variance e(e − 1)
     assert covers(report, np.e * mean + mean**2)
     assert np.ptp(report.interval) < 0.05 * report.value
