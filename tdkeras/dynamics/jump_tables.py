@@ -98,7 +98,7 @@ class Jumps(abc.ABC):
         by_size = np.argsort(order, kind="stable")
         if balances_clocks and self.measure.per_coordinate and self.term.law.size == 1:
             # Of every d neighbouring sizes each coordinate gets one, so each has the whole law.
-            turns = np.tile(np.arange(self.dim), (self.table_size // self.dim + 1, 1))
+            turns = np.tile(np.arange(self.moved), (self.table_size // self.moved + 1, 1))
             first = rng.integers(turns.size - self.table_size + 1)
             coordinates[by_size] = rng.permuted(turns, axis=1).ravel()[first:][: self.table_size]
         wrapped = np.arange(self.table_size + 2 * self.most + 2) % self.table_size
