@@ -1,27 +1,32 @@
 """Pictures of a solution. Each function draws on `ax`, or on a new figure, and returns the figure.
 
 They leave Matplotlib's backend and settings alone; save a figure with `figure.savefig(path)`.
+`parameters` gives numbers for any of the solution's; the others are in the middle of their ranges.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import tensorflow as tf
 
 from tdkeras.catalogue.exact_errors import exact_values
 from tdkeras.dynamics.plain_paths import simulate
 from tdkeras.equation.problem import PIDE
 from tdkeras.solution import ExtrapolationWarning, Solution
+from tdkeras.solution.points import Parameters, given_parameters
 from tdkeras.support import checks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "sample_paths", "value_slice"]
+__all__ = ["convergence", "sample_paths", "smiles", "value_slice"]
 
 _EXACT: dict[str, Any] = {"color": "black", "linestyle": (0, (2, 3)), "linewidth": 1.0}
+_MOST_DATES, _MOST_LABELS = 24, 12
 
 
 def convergence(solution: Solution, ax: Axes | None = None) -> Any:
@@ -32,7 +37,7 @@ def convergence(solution: Solution, ax: Axes | None = None) -> Any:
     ax.plot(steps, y0, color="C0", linewidth=1, label="Y0")
     shown = [*y0[len(y0) // 10 :]]
     if solution.problem and solution.problem.exact:
-        shown.append(exact_values(solution.problem, np.zeros(1), solution.start[None])[0])
+        shown.append(exact_values(solution.problem, np.zeros(1), solution.problem.state[None])[0])
         ax.axhline(shown[-1], label="exact", **_EXACT)
     margin = 0.5 * np.ptp(shown) + 1e-4 * abs(y0[-1]) + 1e-12
     ax.set(xlabel="step", ylabel="Y0", ylim=(min(shown) - margin, max(shown) + margin))
@@ -45,56 +50,110 @@ def convergence(solution: Solution, ax: Axes | None = None) -> Any:
     return ax.figure
 
 
-def value_slice(solution: Solution, t: float | None = None, ax: Axes | None = None) -> Any:
+def value_slice(
+    solution: Solution,
+    t: float | None = None,
+    ax: Axes | None = None,
+    *,
+    parameters: Parameters = None,
+) -> Any:
     """u(t, ·) along a line through the paths, with the exact curve where known; t = T/2 by default.
 
     With several coordinates the line passes through a typical path's state, along ∇u there.
+    Shading shows where training did not go, where the contract ends, and what is beyond the
+    boundary. On a new figure, a second panel shows the error where it is known.
     """
-    ax = _axes(ax)
-    problem = _problem(solution)
+    problem, values = _at_parameters(solution, parameters)
     t = solution.horizon / 2 if t is None else checks.real("t", t)
     checks.points(t, solution.start, problem.dim, problem.horizon)
-    times, states, _ = simulate(problem, 512, 50, np.random.default_rng(0))
-    cloud = states[max(1, np.abs(times - t).argmin())]
-    anchor, direction = np.zeros(1), np.ones(1)
+    rules = problem.terms.rules
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-        if problem.dim > 1:
-            anchor = cloud[np.argsort(solution.value(t, cloud))[len(cloud) // 2]]
-            direction = solution.gradient(t, anchor)[0] * cloud.var(axis=0)
-            direction = direction if direction.any() else np.ones(problem.dim)
-            direction = direction / np.linalg.norm(direction)
-        low, high = np.quantile((cloud - anchor) @ direction, [0.005, 0.995])
-        position = np.linspace(low, high, 200)
-        x = anchor + position[:, None] * direction
-        ax.plot(position, solution.value(t, x), color="C0", linewidth=2, label="tdkeras")
+        position, x, label = _line(solution, problem, t, values)
+        u = solution.value(t, x, parameters=values)
+        shaded = {("not trained", "0.5"): ~solution.in_domain(t, x, parameters=values)}
+        if rules.obstacle or any(event.value for event in rules.events):
+            name = "exercise" if rules.obstacle else "exercised or ended"
+            shaded[name, "C2"] = solution.should_exercise(t, x, parameters=values)
+    times, states = np.full(len(x), t), _whole(x, values)
+    if rules.boundary:
+        distance = rules.boundary.distance(tf.constant(times), tf.constant(states))
+        shaded["beyond the boundary", "C3"] = distance.numpy() <= 0
+    panels = [_axes(ax)] if ax or not problem.exact else _two_panels()
+    ax = panels[0]
+    ax.plot(position, u, color="C0", linewidth=2, label="tdkeras")
     if problem.exact:
-        ax.plot(position, exact_values(problem, np.full(len(x), t), x), label="exact", **_EXACT)
-    if (outside := ~solution.in_domain(t, x)).any():
-        span = ax.get_xaxis_transform()
-        ax.fill_between(
-            position, 0, 1, outside.tolist(), transform=span, color="0.9", label="not trained"
-        )
-    label = "x" if problem.dim == 1 else "distance from a typical state, along ∇u"
-    ax.set(xlabel=label, ylabel=f"u({t:g}, x)")
+        exact = exact_values(problem, times, states)
+        ax.plot(position, exact, label="exact", **_EXACT)
+        for below in panels[1:]:
+            below.plot(position, u - exact, color="C0")
+            below.axhline(0, **_EXACT)
+            below.set(ylabel="error")
+    for (name, colour), where in shaded.items():
+        for panel in panels if where.any() else ():
+            style: dict[str, Any] = {"color": colour, "alpha": 0.18, "linewidth": 0, "label": name}
+            span = panel.get_xaxis_transform()
+            panel.fill_between(position, 0, 1, where.tolist(), transform=span, **style)
+    panels[-1].set(xlabel=label)
+    ax.set(ylabel=f"u({t:g}, x)")
     ax.legend()
     return ax.figure
 
 
-def sample_paths(solution: Solution, count: int = 8, seed: int = 0, ax: Axes | None = None) -> Any:
-    """Y = u(t, X_t) on fresh paths, with the intervals that hold a jump in red."""
+def _line(
+    solution: Solution, problem: PIDE, t: float, values: dict[str, float]
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """Positions along the slice, the states there, and what the position means."""
+    times, states, _ = simulate(problem, 512, 50, np.random.default_rng(0))
+    states, is_alive = states[..., : problem.dim], ~np.isnan(states[..., 0])
+    index = min(max(1, np.abs(times - t).argmin()), np.flatnonzero(is_alive.any(axis=1))[-1])
+    cloud = states[index, is_alive[index]]
+    anchor = cloud[np.argsort(solution.value(t, cloud, parameters=values))[len(cloud) // 2]]
+    # A flag means nothing between its two values.
+    moves = np.array([len(np.unique(column)) > 2 for column in cloud.T])
+    direction = (moves | ~moves.any()).astype(float)
+    if direction.sum() == 1:
+        anchor = anchor * (1 - direction)
+        label = "x" if problem.dim == 1 else f"x{direction.argmax() + 1}, in a typical state"
+    else:
+        slope = solution.gradient(t, anchor, parameters=values)[0] * cloud.var(axis=0) * direction
+        direction = slope if slope.any() else direction
+        direction = direction / np.linalg.norm(direction)
+        label = "distance from a typical state, along ∇u"
+    low, high = np.quantile((cloud - anchor) @ direction, [0.005, 0.995])
+    beyond = 0.08 * (high - low) * (problem.boundary is not None)
+    position = np.linspace(low - beyond, high + beyond, 200)
+    return position, anchor + position[:, None] * direction, label
+
+
+def sample_paths(
+    solution: Solution,
+    count: int = 8,
+    seed: int = 0,
+    ax: Axes | None = None,
+    *,
+    parameters: Parameters = None,
+) -> Any:
+    """Y = u(t, X_t) on fresh paths, with the intervals that hold a jump in red.
+
+    A path ends where the boundary absorbs it.
+    """
     ax = _axes(ax)
-    problem = _problem(solution)
+    problem, values = _at_parameters(solution, parameters)
     rng = np.random.default_rng(checks.integer("seed", seed, low=0))
     times, states, jumps = simulate(problem, checks.integer("count", count), 200, rng)
-    t, x = np.repeat(times, count), states.reshape(-1, problem.dim)
+    is_alive = ~np.isnan(states[..., 0])
+    t, x = times[np.nonzero(is_alive)[0]], states[is_alive][:, : problem.dim]
+    y, exact = np.full((2, *is_alive.shape), np.nan)
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-        y = solution.value(t, x).reshape(-1, count)
+        y[is_alive] = solution.value(t, x, parameters=values)
     ax.plot(times, y, color="C0", linewidth=1, alpha=0.8)[0].set_label("tdkeras")
     if problem.exact:
-        ax.plot(times, exact_values(problem, t, x).reshape(-1, count), **_EXACT)[0].set_label(
-            "exact"
-        )
-    step, path = np.nonzero(jumps)
+        exact[is_alive] = exact_values(problem, t, _whole(x, values))
+        ax.plot(times, exact, **_EXACT)[0].set_label("exact")
+    if 0 < len(dates := problem.terms.rules.dates) <= _MOST_DATES:
+        span = ax.get_xaxis_transform()
+        ax.vlines(dates, 0, 1, transform=span, color="0.85", zorder=0, label="date")
+    step, path = np.nonzero(jumps * is_alive)
     if len(step):
         ends = np.stack([step - 1, step])
         width = 2.5 if len(step) < 10 * count else 1.0
@@ -104,15 +163,56 @@ def sample_paths(solution: Solution, count: int = 8, seed: int = 0, ax: Axes | N
     return ax.figure
 
 
+def smiles(maturities: Any, strikes: Any, quoted: Any, fitted: Any, ax: Axes | None = None) -> Any:
+    """Fitted implied volatilities as a line for each maturity, over the quoted ones; all `[n]`."""
+    from matplotlib import colormaps  # noqa: PLC0415
+
+    given = {"maturities": maturities, "strikes": strikes, "quoted": quoted, "fitted": fitted}
+    columns = [checks.numbers_in(name, value, finite=False) for name, value in given.items()]
+    if columns[0].ndim != 1 or any(column.shape != columns[0].shape for column in columns):
+        shapes = ", ".join(str(list(column.shape)) for column in columns)
+        raise ValueError(f"The four columns of `smiles` must all have shape [n], got {shapes}.")
+    maturities, strikes, quoted, fitted = np.array(columns)[:, np.argsort(columns[1])]
+    ax, distinct = _axes(ax), np.unique(maturities)
+    for index, maturity in enumerate(distinct):
+        own, colour = maturities == maturity, colormaps["viridis"](0.9 * index / len(distinct))
+        label = f"{maturity:.3g}" if index % -(-len(distinct) // _MOST_LABELS) == 0 else None
+        ax.plot(strikes[own], 100 * fitted[own], color=colour, linewidth=1.2, label=label)
+        ax.plot(strikes[own], 100 * quoted[own], "o", color=colour, markersize=3)
+    ax.set(xlabel="strike", ylabel="implied volatility, %", title="fitted (lines), quoted (dots)")
+    ax.legend(title="years", ncols=2, fontsize="small")
+    return ax.figure
+
+
+def _two_panels() -> list[Axes]:
+    from matplotlib.figure import Figure  # noqa: PLC0415
+
+    figure = Figure(figsize=(6.4, 5.2), dpi=110, layout="constrained")
+    return list(figure.subplots(2, sharex=True, height_ratios=[3, 1]))
+
+
 def _axes(ax: Axes | None) -> Axes:
     from matplotlib.figure import Figure  # noqa: PLC0415 (slow to import, and often not needed)
 
     return ax or Figure(figsize=(6.4, 4.0), dpi=110, layout="constrained").add_subplot()
 
 
-def _problem(solution: Solution) -> PIDE:
+def _whole(x: np.ndarray, values: dict[str, float]) -> np.ndarray:
+    return np.hstack([x, np.tile(list(values.values()), (len(x), 1))])
+
+
+def _at_parameters(solution: Solution, parameters: Parameters) -> tuple[PIDE, dict[str, float]]:
+    """The values of all parameters, and the problem with its box shrunk around them."""
     if solution.problem is None:
         raise ValueError(
             "This plot simulates paths; set `solution.problem` to the loaded one's PIDE."
         )
-    return solution.problem
+    given, values, box = given_parameters(solution.model, parameters), {}, {}
+    for name, (low, high) in solution.parameters.items():
+        values[name] = value = checks.real(name, given.get(name, (low + high) / 2))
+        if not low <= value <= high:
+            raise ValueError(f"`{name}` is {value:g}, outside its range from {low:g} to {high:g}.")
+        box[name] = value + 1e-3 * (low - value), value + 1e-3 * (high - value)
+    return dataclasses.replace(
+        solution.problem, parameters=box
+    ) if box else solution.problem, values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import csv
 import dataclasses
 import inspect
@@ -12,6 +13,7 @@ import sys
 import textwrap
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +23,17 @@ from absl import flags
 
 from tdkeras import catalogue, plots
 from tdkeras.catalogue import exact_errors
+from tdkeras.cli.call_family import CallFamily
 from tdkeras.cli.points import read_points
+from tdkeras.cli.quotes import read_quotes
 from tdkeras.cli.usage import RECIPE_FLAGS
 from tdkeras.equation.problem import PIDE
 from tdkeras.methods.recipes import PaperRecipe, Recipe
 from tdkeras.solution import ExtrapolationWarning, Solution, load
 from tdkeras.solver import solve
 from tdkeras.storage import saved_solution
-from tdkeras.support import checks, files
+from tdkeras.support import checks, devices, files
+from tdkeras.verification.closing_check import AccuracyWarning
 
 _RECIPES: dict[str, Any] = {
     "default": Recipe,
@@ -36,6 +41,7 @@ _RECIPES: dict[str, Any] = {
     "precise": Recipe.precise,
     "paper": PaperRecipe,
 }
+_DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 
 
 def start_up(quiet: bool) -> None:
@@ -55,24 +61,37 @@ def run_list(values: flags.FlagValues) -> None:
 
 
 def run_solve(target: str, values: flags.FlagValues) -> None:
-    problem = _problem(target, dict(map(_parameter, values.param)))
+    problem = _problem(target, _assignments("--param", values.param))
     changes = {name: values[name].value for name in RECIPE_FLAGS if values[name].value is not None}
     recipe = _RECIPES[values.recipe](**changes)
     # What could fail after training is checked before it.
-    if values.tolerance is not None:
-        checks.positive("--tolerance", values.tolerance)
+    for name in ("tolerance", "accuracy"):
+        if values[name].value is not None:
+            checks.positive(f"--{name}", values[name].value)
     output = files.directory("--output", values.output) if values.output else None
     if output:
         saved_solution.check_ours_to_replace(output)
         files.directory("--output", output / "serving")
     began = time.perf_counter()
-    solution = solve(problem, recipe, seed=values.seed, checkpoint_dir=values.checkpoint_dir)
+    with _accuracy_warnings() as doubts:
+        solution = solve(
+            problem,
+            recipe,
+            tolerance=values.accuracy,
+            seed=values.seed,
+            checkpoint_dir=values.checkpoint_dir,
+        )
     summary = {
         "problem": target,
         "recipe": dataclasses.asdict(recipe),
         "seed": values.seed,
         "seconds": time.perf_counter() - began,
         "y0": solution.y0,
+        "parameters": dict(zip(problem.parameters, problem.state[problem.dim :], strict=True)),
+        "accuracy": values.accuracy,
+        "steps": len(solution.history["step"]),
+        "device": devices.describe(),
+        "warnings": doubts,
     }
     if output:
         solution.save(output)
@@ -90,23 +109,26 @@ def run_solve(target: str, values: flags.FlagValues) -> None:
 
 def run_predict(directory: str, values: flags.FlagValues) -> None:
     solution = load(directory)
-    data = sys.stdin.buffer.read() if values.points == "-" else Path(values.points).read_bytes()
-    decimal = {"point": ".", "comma": ",", None: None}[values.decimal]
-    try:
-        t, x, rows = read_points(data, solution.model.dim, decimal)
-    except ValueError as error:
-        raise ValueError(f"{values.points}: {error}") from error
+    dim, names = solution.model.dim, list(solution.parameters)
+    with _reading(values.points) as data:
+        t, states, rows = read_points(data, dim, _DECIMAL_MARKS[values.decimal], names)
+    x, given = states[:, :dim], dict(zip(names, states[:, dim:].T, strict=True))
     if (outside := ~checks.within_horizon(t, solution.horizon)).any():
         raise ValueError(
             f"{values.points}: row {rows[outside.argmax()]}, column t: {t[outside][0]:g} is "
             f"outside [0, {solution.horizon:g}]."
         )
-    covered = solution.in_domain(t, x)
-    columns = {"t": t, **{f"x{i}": column for i, column in enumerate(x.T, 1)}}
+    covered = solution.in_domain(t, x, parameters=given)
+    columns = {"t": t, **{f"x{i}": column for i, column in enumerate(x.T, 1)}, **given}
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-        columns |= {"u": solution.value(t, x), "in_domain": np.where(covered, "true", "false")}
+        columns["u"] = solution.value(t, x, parameters=given)
+        columns["in_domain"] = np.where(covered, "true", "false")
         if values.gradient:
-            columns |= {f"du_dx{i}": part for i, part in enumerate(solution.gradient(t, x).T, 1)}
+            gradient = solution.gradient(t, x, parameters=given)
+            columns |= {f"du_dx{i}": part for i, part in enumerate(gradient.T, 1)}
+        if values.gradient and given:
+            slopes = solution.sensitivities(t, x, parameters=given)
+            columns |= {f"du_d{name}": part for name, part in slopes.items()}
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(columns)
     writer.writerows(zip(*(map(str, column) for column in columns.values()), strict=True))
@@ -114,14 +136,86 @@ def run_predict(directory: str, values: flags.FlagValues) -> None:
         warnings.warn(f"{(~covered).sum()} of {len(t)} points have in_domain=false.", stacklevel=1)
 
 
-def _parameter(text: str) -> tuple[str, Any]:
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise ValueError(f"--param must be name=value, got {text!r}.")
+def run_calibrate(directory: str, values: flags.FlagValues) -> None:
+    spot, dividend = (
+        checks.positive("--spot", values.spot),
+        checks.real("--dividend", values.dividend),
+    )
+    rate = None if values.rate is None else checks.real("--rate", values.rate)
+    family = CallFamily(directory, checks.real("--family_dividend", values.family_dividend))
+    with _reading(values.quotes) as data:
+        quotes = read_quotes(data, spot, rate, dividend, _DECIMAL_MARKS[values.decimal])
+        left, horizon = quotes.maturities, family.solution.horizon
+        if (late := ~checks.within_horizon(left, horizon)).any():
+            raise ValueError(
+                f"row {quotes.rows[late.argmax()]}: a maturity of {left[late][0]:g} years is "
+                f"beyond the solution's horizon, {horizon:g}. Days need a column named days."
+            )
+    forwards = spot * np.exp((quotes.rates - dividend) * left)
+    with _accuracy_warnings() as doubts:
+        fit = family.fit(quotes, forwards, _assignments("--fix", values.fix), values.hidden)
+    if not fit.in_domain.all():
+        doubts.append(
+            f"{(~fit.in_domain).sum()} of {len(left)} quotes (first: row "
+            f"{quotes.rows[fit.in_domain.argmin()]}) lie outside the domain that training covered."
+        )
+    picture = Path(values.picture or Path(directory) / "smiles.png").expanduser()
+    files.directory("--picture", picture.parent)
+    plots.smiles(left, quotes.strikes, quotes.volatilities, fit.volatilities).savefig(picture)
+    misses = 1e4 * (fit.volatilities - quotes.volatilities)
+    sizes = {"mean": np.abs(misses).mean(), "rms": np.sqrt(np.mean(misses**2))}
+    sizes["worst"] = np.abs(misses).max()
+    summary = {"values": fit.values, "errors_bp": sizes, "residuals_bp": misses.tolist()}
+    lines = [f"{name} = {value:.5g}" for name, value in fit.values.items()]
+    lines += [
+        f"errors of {len(left)} implied volatilities, in basis points: "
+        + ", ".join(f"{name} {size:.1f}" for name, size in sizes.items())
+        + f" (row {quotes.rows[np.abs(misses).argmax()]})",
+        *(f"Warning: {doubt}" for doubt in doubts),
+        f"Smiles in {picture}",
+    ]
+    document = json.dumps({**summary, "warnings": doubts, "picture": str(picture)}, indent=1)
+    print(document if values.json else "\n".join(lines))
+
+
+@contextlib.contextmanager
+def _reading(path: str) -> Iterator[bytes]:
+    """The file or standard input, whose name goes in front of any complaint."""
+    data = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
     try:
-        return name.strip(), ast.literal_eval(value.strip())
-    except (ValueError, SyntaxError):
-        return name.strip(), value
+        yield data
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+@contextlib.contextmanager
+def _accuracy_warnings() -> Iterator[list[str]]:
+    """Collects them for the summary; other warnings show as usual."""
+    said: list[str] = []
+    show = warnings.showwarning
+
+    def collect(message: Any, category: type[Warning], *place: Any, **options: Any) -> None:
+        if issubclass(category, AccuracyWarning):
+            said.append(str(message))
+        else:
+            show(message, category, *place, **options)
+
+    with warnings.catch_warnings(action="always", category=AccuracyWarning):
+        warnings.showwarning = collect
+        yield said
+
+
+def _assignments(flag: str, texts: list[str]) -> dict[str, Any]:
+    found = {}
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise ValueError(f"{flag} must be name=value, got {text!r}.")
+        try:
+            found[name.strip()] = ast.literal_eval(value.strip())
+        except (ValueError, SyntaxError):
+            found[name.strip()] = value
+    return found
 
 
 def _problem(target: str, parameters: dict[str, Any]) -> PIDE:
@@ -161,8 +255,14 @@ def _write_output(solution: Solution, output: Path) -> dict[str, Any]:
 
 def _as_text(summary: dict[str, Any], solution: Solution) -> str:
     lines = [
-        f"{summary['problem']}: Y0 = {summary['y0']:.7g}, trained in {summary['seconds']:.0f} s"
+        f"{summary['problem']}: Y0 = {summary['y0']:.7g}, trained in {summary['seconds']:.0f} s "
+        f"on {summary['device']}"
     ]
+    if middle := summary["parameters"]:
+        lines.append(
+            "in the middle of the box: " + ", ".join(f"{n}={v:g}" for n, v in middle.items())
+        )
+    lines += [f"Warning: {doubt}" for doubt in summary["warnings"]]
     if "exact" in summary:
         error = exact_errors.relative_l2(summary["y0"], summary["exact"])
         lines.append(

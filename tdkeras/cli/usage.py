@@ -15,7 +15,12 @@ USAGE = {
         "Train on a catalogue problem, or on the PIDE that your function returns, and verify.",
     ),
     "predict": ("DIR --points=FILE", "Write u at the points of a CSV file to standard output."),
+    "calibrate": (
+        "DIR --quotes=FILE --spot=PRICE",
+        "Fit a saved family of call prices to quotes, and draw the smiles.",
+    ),
 }
+_REQUIRED = ("points", "quotes", "spot")
 RECIPE_FLAGS = (
     "steps",
     "paths",
@@ -58,14 +63,34 @@ def flags_of(command: str) -> flags.FlagValues:
         flags.DEFINE_enum("dtype", None, ["float32", "float64"], "in place of the recipe's", **into)
         flags.DEFINE_integer("seed", 0, "fixes the result", 0, **into)
         flags.DEFINE_string("checkpoint_dir", None, "keep checkpoints here, and resume", **into)
+        flags.DEFINE_float("accuracy", None, "train to this relative error of u", **into)
         flags.DEFINE_boolean("verify", True, "estimate the error; --noverify skips it", **into)
         flags.DEFINE_float("tolerance", None, "verify to this relative half-width", **into)
-        flags.DEFINE_boolean("json", False, "print the summary as JSON", **into)
     if command == "predict":
         flags.DEFINE_string(
-            "points", None, "CSV with columns t, x1 … xd; - is standard input", **into
+            "points",
+            None,
+            "CSV with columns t, x1 … xd and any parameters; - is standard input",
+            **into,
         )
         flags.DEFINE_boolean("gradient", False, "also write du_dx1 … du_dxd", **into)
+    if command == "calibrate":
+        for name, meaning in (
+            ("quotes", "CSV of maturity or days, strike, and implied_volatility or price"),
+            ("picture", "where to draw the smiles; DIR/smiles.png by default"),
+        ):
+            flags.DEFINE_string(name, None, meaning, **into)
+        flags.DEFINE_float("spot", None, "today's price of the asset", **into)
+        flags.DEFINE_float("rate", None, "for quotes without that column; 0 by default", **into)
+        flags.DEFINE_float("dividend", 0.0, "the asset's yield", **into)
+        flags.DEFINE_float("family_dividend", 0.0, "the yield that DIR was solved with", **into)
+        flags.DEFINE_multi_string(
+            "fix", [], "hold a parameter or a coordinate, as name=value; repeatable", **into
+        )
+        flags.DEFINE_list("hidden", None, "coordinates to fit; x2 … xd by default", **into)
+    if command in ("solve", "calibrate"):
+        flags.DEFINE_boolean("json", False, "print the summary as JSON", **into)
+    if command in ("predict", "calibrate"):
         flags.DEFINE_enum("decimal", None, ["point", "comma"], "the file's decimal mark", **into)
     flags.DEFINE_boolean("debug", False, "show TensorFlow's messages and tracebacks", **into)
     return values
@@ -97,6 +122,7 @@ def parse(argv: Sequence[str]) -> tuple[str, list[str], flags.FlagValues]:
         raise UsageError(f"unknown flag --{error.flagname}. {hint}") from None
     except flags.Error as error:
         raise UsageError(str(error)) from None
-    if len(operands) != (command != "list") or (command == "predict" and not values.points):
+    is_missing = any(values[name].value in (None, "") for name in _REQUIRED if name in values)
+    if len(operands) != (command != "list") or is_missing:
         raise UsageError(f"usage: tdkeras {command} {USAGE[command][0]}".rstrip())
     return command, operands, values
