@@ -1,0 +1,92 @@
+"""Solving, predicting, calibrating and plotting one barely trained family."""
+
+import contextlib
+import csv
+import io
+import json
+
+import numpy as np
+import pytest
+
+import tdkeras as td
+from tdkeras.cli import main
+from tdkeras.cli.call_family import CallFamily
+from tdkeras.cli.points import read_points
+from tdkeras.cli.quotes import read_quotes
+
+PROBLEM = """
+import tdkeras as td
+box = {"K": (80, 120), "vol": (0.1, 0.4)}
+calls = td.finance.option(
+    spots=100, strike="K", maturity=1, rate=0.05, volatilities="vol", parameters=box
+)
+"""
+
+
+@pytest.fixture(scope="module")
+def solved(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("family")
+    (folder / "mine.py").write_text(PROBLEM)
+    flags = ["--steps=5", "--paths=32", "--width=8", "--accuracy=1e-4", "--noverify", "--json"]
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        main(["solve", f"{folder / 'mine.py'}:calls", f"--output={folder}", *flags])
+    return folder, json.loads(output.getvalue())
+
+
+def test_the_summary_says_that_the_accuracy_was_missed(solved):
+    assert "tolerance" in solved[1]["warnings"][0]
+    assert solved[1]["parameters"] == {"K": 100, "vol": 0.25}
+    assert solved[1]["device"] in (solved[0] / "manifest.json").read_text()
+
+
+def test_predict_has_a_column_for_each_parameter(solved, tmp_path, capsys):
+    (tmp_path / "points.csv").write_text("Vol,t,x,k\n0.2,1,110,95\n0.9,0.5,100,100\n")
+    main(["predict", str(solved[0]), f"--points={tmp_path / 'points.csv'}", "--gradient"])
+    inside, outside = csv.DictReader(io.StringIO(capsys.readouterr().out))
+    assert [float(inside[name]) for name in ("vol", "u", "du_dK")] == [0.2, 15, -1]
+    assert outside["in_domain"] == "false"
+    assert read_points(b"T,t,x1\n2,1,3\n", 1, parameters=["T"])[1].tolist() == [[3, 2]]
+
+
+def test_calibrate_reads_the_family_in_the_markets_units(solved, tmp_path, capsys, anywhere):
+    family = CallFamily(solved[0])
+    assert (family.strike, family.rate) == ("K", pytest.approx(0.05))
+    left, strikes = np.array([0.5, 0.5, 1.0]), np.array([98.0, 105.0, 110.0])
+    calls = family.solution.value(1 - left, [[100]] * 3, parameters={"K": strikes, "vol": 0.3})
+    # A market with forty times the prices, and a rate that is higher by as much as its yield.
+    prices = 40 * calls * np.exp(-0.02 * left)
+    table = np.column_stack([left, 40 * strikes, prices])
+    np.savetxt(tmp_path / "quotes.csv", table, header="maturity strike price")
+    market = ["--spot=4000", "--rate=0.07", "--dividend=0.02", "--json"]
+    main(["calibrate", str(solved[0]), f"--quotes={tmp_path / 'quotes.csv'}", *market])
+    summary = json.loads(capsys.readouterr().out)
+    assert summary["values"] == {"vol": pytest.approx(0.3, abs=0.01)}
+    assert summary["errors_bp"]["worst"] < 1
+    assert (solved[0] / "smiles.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Quotes\n\nDays;Strike;Implied Volatility;Rate\n182,5;40;20 %;10%\n",
+        "T,K,price,r\n0.5,40,4.75942,0.1\n",
+        "maturity,strike,type,price,rate\n0.5,40,Put,0.80860,0.1\n",
+    ],
+)
+def test_every_way_of_quoting_gives_the_same_quote(text):
+    quotes = read_quotes(text.encode("utf-16"), spot=42)
+    np.testing.assert_allclose(np.ravel(quotes[:4]), [0.5, 40, 0.2, 0.1], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("days,strike\n1,2\n", "no column implied_volatility or price"),
+        ("days,strike,iv\n30,40,25\n", "row 2, column implied_volatility: '25' is too large"),
+        ("days,strike,iv\n0,40,0.2\n", "row 2, column days: '0' is not positive"),
+        ("days,strike,price\n30,40,1\n", "row 2, column price: '1' is given by no volatility"),
+    ],
+)
+def test_a_bad_quote_is_named(text, message):
+    with pytest.raises(ValueError, match=message):
+        read_quotes(text.encode(), spot=42)
