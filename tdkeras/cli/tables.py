@@ -53,6 +53,8 @@ class Table:
 
         self.needs = _span(needed)
         self._delimiter, header, rows = _find_table(_decode(data), needed, name_of)
+        if header[1][0] == "#" and all(len(row[1]) < len(header[1]) for row in rows):
+            del header[1][0]  # a comment mark, as NumPy writes, and not a column of row numbers
         self.header_row, self._header = header[0], [name_of(cell) for cell in header[1]]
         self.rows, self._cells = [row[0] for row in rows], [row[1] for row in rows]
         for choices in needed:

@@ -8,7 +8,6 @@ import json
 import numpy as np
 import pytest
 
-import tdkeras as td
 from tdkeras.cli import main
 from tdkeras.cli.call_family import CallFamily
 from tdkeras.cli.points import read_points
