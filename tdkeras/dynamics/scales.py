@@ -51,9 +51,9 @@ def value_range(dynamics: Dynamics, pilot: Pilot) -> tuple[float, float]:
     extra = 0.0
     if rules.events:
         final_x, u = tf.constant(pilot.final_x, tf.float64), tf.constant(payoff)
-        for event in rules.events[::-1]:
-            for date in event.dates[::-1] if event.value else ():
-                u = event.value(0 * u + date, final_x, u)
+        for dates, value, _ in rules.events[::-1]:
+            for date in dates[::-1]:
+                u = value(0 * u + date, final_x, u) if value else u
         extra = abs(np.mean(u) - payoff.mean()) / 3
         payoff = max(payoff, u.numpy(), key=np.std) if np.ptp(u) == 0 else u.numpy()
     if rules.boundary and rules.boundary.value:

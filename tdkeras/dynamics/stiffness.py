@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -98,7 +98,9 @@ def _coefficients(problem: PIDE, times: np.ndarray) -> np.ndarray:
     u, z = size * rng.uniform(0.5, 1, 3), size * rng.uniform(0.1, 0.3, (3, terms.noise_size))
     edge = terms.rules.boundary or ()
     plain = [terms.drift, terms.volatility, terms.obstacle, *edge[:2]]
-    calls = [(function, ()) for function in plain + [term.varying_rate for term in terms.jumps]]
+    calls: list[Any] = [
+        (function, ()) for function in plain + [term.varying_rate for term in terms.jumps]
+    ]
     calls += [(terms.driver, (u, z))]
     calls += [(term.effect, (term.law.draw(rng, 3),)) for term in terms.jumps if term.effect]
     columns = [np.zeros((len(times), 1))]

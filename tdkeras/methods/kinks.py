@@ -33,17 +33,27 @@ def find_sites(stored: dict[str, Any], t: tf.Tensor, x: tf.Tensor) -> dict[str, 
             if moving.intersection(step.inputs) and step.type not in ("Shape", "Size", "ZerosLike"):
                 moving.update(step.outputs)
                 met.append((step, inputs))
-    sites = {}
+    sites, repeats = {}, {}
+    extremes: dict[Any, str] = {}
     for step, inputs in met:
         if step.type in _ROUGH:
             return None
+        if step.type in ("Max", "Min"):  # a rule often takes the same worst or best twice
+            key = step.type, step.attr("keep_dims"), *(np.array(a).tobytes() for a in inputs)
+            if extremes.setdefault(key, step.outputs[0]) != step.outputs[0]:
+                repeats[step.name] = extremes[key]
+                continue
         if step.type in KINKS + JUMPS + RANKS + SUMS and inputs[0].dtype.is_floating:
             weights = None
             if step.type == "TopKV2":
                 weights = tape.gradient(values[stored["output"]], values[step.outputs[0]])
             if site := _site(step, inputs, weights, x.shape[1]):
                 sites[step.name] = site._asdict()
-    return {"function": stored, "sites": sites} if len(sites) <= _MOST_SITES else None
+    return (
+        None
+        if len(sites) > _MOST_SITES
+        else {"function": stored, "sites": sites, "repeats": repeats}
+    )
 
 
 def is_rough(fields: dict[str, Any]) -> bool:
@@ -77,19 +87,23 @@ def _site(
             return None
     cuts = _cuts(site, weights) if weights is not None else []
     # Logarithms keep the order, but not the mean of several ranks.
-    in_logarithms = step.type in RANKS and bool((a > 0).all()) and max(np.diff(cuts), default=1) < 2
+    in_logarithms = bool(step.type in RANKS and (a > 0).all() and (np.diff(cuts) < 2).all())
     a = np.log(a) if in_logarithms else a
     centre = a.mean(axis=0)
     noise = a - centre
     if step.type in RANKS:  # what moves all members alike does not blur their order
         noise = (noise - noise.mean(axis=2, keepdims=True)) / math.sqrt(1 - 1 / a.shape[2])
     scale = 1.25 * np.abs(noise).mean(axis=0)
-    scale = np.maximum(scale, 0.05 * scale.max()) if step.type in RANKS else scale
+    if step.type in SUMS:
+        scale = noise.std(axis=0)
+        if scale.max() <= 1e-4 * np.abs(a).mean():
+            return None
+    scale = np.maximum(scale, 0.05 * scale.max()) if step.type in RANKS + SUMS else scale
     scale = np.maximum(scale, 1e-4 * np.abs(a).mean() + 1e-12)
     if step.type == "TopKV2":
         if len(cuts) < 2:
             return None
-        site = site._replace(count=int(inputs[1]))
+        site = site._replace(length=int(inputs[1]))
     if step.type not in SUMS:  # a width and a shift for each member, or a width for each of many
         is_affordable = site.size * width <= _MOST_WEIGHTS_BY_STATE
         site = site._replace(by_state=site.size * is_affordable if site.is_wide else 2 * site.size)

@@ -107,7 +107,12 @@ def _inputs(found: Survey, terminal: dict[str, Any] | None, typical_u: float) ->
         def effect(s: tf.Tensor, y: tf.Tensor, event: Any = event, date: float = date) -> tf.Tensor:
             s = 0 * s + date
             value = event.value(s, y, 0 * s + typical_u) if event.value else 0 * s
-            return value + tf.reduce_sum(event.move(s, y) - y, axis=1) if event.move else value
+            moves = event.move(s, y) - y if event.move else None
+            return (
+                value
+                if moves is None
+                else value + (moves @ tf.ones([y.shape[1], 1], y.dtype))[:, 0]
+            )
 
         add(frozen(effect), only_if_rough=True)
     if summaries := _summaries(Inputs(fields), t, x):

@@ -22,8 +22,7 @@ from tdkeras.network.models import FieldNetwork, ResidualNetwork, SolutionModel
 from tdkeras.support.derivatives import input_gradient, value_and_slope
 
 _WARM_UP_STEPS = 50
-_GRADIENT_WEIGHT, _NONLOCAL_WEIGHT = 0.05, 0.1
-_GRADIENT_TO_TD = 2.0  # the largest ratio of the two losses
+_NONLOCAL_WEIGHT = 0.1
 _START_WEIGHT = 9.0
 _LEAST_RESPONSE = 0.03
 _TAIL_DAMPING = 0.05
@@ -184,8 +183,8 @@ class StaggeredMethod(Method):
 
     def _balanced(self, slope_loss: tf.Tensor, td_loss: tf.Tensor) -> tf.Tensor:
         """The gradient's loss, which counts for more with d, but whose noise must not drown u."""
-        weight = _GRADIENT_WEIGHT * math.sqrt(self.network.dim)
-        limit = tf.math.divide_no_nan(_GRADIENT_TO_TD * td_loss, slope_loss)
+        weight, ratio = self.network.slope_emphasis
+        limit = tf.math.divide_no_nan(ratio * td_loss, slope_loss)
         return tf.stop_gradient(tf.minimum(limit, weight)) * slope_loss
 
     def _lesson(self, visits: walk.Visits, noise: Noise, tables: Tables) -> Lesson:

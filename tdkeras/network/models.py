@@ -181,6 +181,11 @@ class ResidualNetwork(SolutionModel):
         self.nonlocal_hidden = self._dense("nonlocal_hidden", width, width)
         self.nonlocal_head = self._dense("nonlocal_head", 2 * width, 1)
 
+    @property
+    def slope_emphasis(self) -> tuple[float, float]:
+        """The weight of the gradient's loss, and the most that it may be beside that of u."""
+        return max(0.25, 0.05 * self.dim**0.5), 2 + 2 / self.dim
+
     def response(self, t: tf.Tensor, value: tf.Tensor) -> Any:
         """The slope of the value in the last layer's output, as a share of the usual one."""
         return 1.0

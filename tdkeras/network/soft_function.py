@@ -27,7 +27,7 @@ _BLUR, _MIX, _OFFSET, _SLOPE = slice(0, 6), slice(6, 9), slice(9, 12), slice(12,
 COLUMNS = 15
 _OWN_GAIN = 0.3
 _FEW = 3
-_POOL_SLOPES, _POOL_OFFSETS = np.array([0.5, 1.0, 1.8]), np.array([-1.0, 1.0, 1.0])
+_POOL_SLOPES, _POOL_OFFSETS = np.reshape([[0.5, 1.0, 1.8], [-1.0, 1.0, 1.0]], (2, 3, 1, 1))
 
 # What becomes of operations on truth values, once those are probabilities.
 _LOGIC: dict[str, Callable[..., tf.Tensor]] = {
@@ -48,7 +48,7 @@ class Site(NamedTuple):
     scale: Any
     in_logarithms: bool = False
     cuts: Any = ()  # for a sort: the ranks at which the function's weights change
-    count: int = 0  # and how many it returns
+    length: int = 0  # and how many it returns
     by_state: int = 0  # how many numbers it takes from `Blur.by_state`
 
     @property
@@ -83,12 +83,13 @@ def grouped(site: Site, tensor: tf.Tensor) -> tf.Tensor:
 
 
 class SoftFunction:
-    """`fields` holds the stored `function`, and its `sites` by the operation's name."""
+    """`fields` holds the stored `function`, its `sites`, and the operations that are `repeats`."""
 
     def __init__(self, fields: dict[str, Any]) -> None:
         self._stored = fields["function"]
         self._steps = operations(self._stored)
         self.sites = {name: Site(**site) for name, site in fields["sites"].items()}
+        self._repeats = fields["repeats"]
         self.by_state = sum(site.by_state for site in self.sites.values())
         # A wide site has a row of weights for each member, and one that they share.
         self.rows = sum(site.size + 1 for site in self.sites.values() if site.is_wide)
@@ -102,7 +103,9 @@ class SoftFunction:
         row = taken = 0
         for step in self._steps:
             inputs = [values[name] for name in step.inputs]
-            if site := self.sites.get(step.name):
+            if step.name in self._repeats:
+                results = [values[self._repeats[step.name]]]
+            elif site := self.sites.get(step.name):
                 learned = by_state = None
                 if site.is_wide and weights is not None:
                     learned = weights[row] + _OWN_GAIN * weights[row + 1 : row + 1 + site.size]
@@ -213,7 +216,7 @@ def _rank(
     a *= sign
     if step.type == "TopKV2":
         width *= 0.4
-        result = soft.ranked(a, width, site.cuts, site.count)
+        result = soft.ranked(a, width, site.cuts, site.length)
         level = result[..., (site.cuts[0] + site.cuts[-1] - 1) // 2, None]
         usual = tf.reduce_mean(width, axis=2, keepdims=True)
     else:
@@ -228,11 +231,17 @@ def _rank(
     )
     # How crowded the race is: these tell u's true shape from that of the stand-in.
     behind = (a - level) / width
-    for k in range(len(_POOL_SLOPES)):
-        slope = _POOL_SLOPES[k] * tf.exp(learned[..., _SLOPE][..., k])
-        near = tf.sigmoid(slope * behind + _POOL_OFFSETS[k] + 3 * learned[..., _OFFSET][..., k])
-        crowd = usual * tf.math.log(tf.reduce_sum(near, axis=2, keepdims=True) + 0.01)
-        columns.append(_mixed(crowd / typical, first))
+    slopes, offsets = (tf.transpose(learned[..., part], [2, 0, 1]) for part in (_SLOPE, _OFFSET))
+    near = tf.sigmoid(
+        _POOL_SLOPES * tf.exp(slopes) * behind[:, None] + (_POOL_OFFSETS + 3 * offsets)
+    )
+    crowds = tf.transpose(usual, [0, 2, 1]) * tf.math.log(tf.reduce_sum(near, axis=3) + 0.01)
+    if a.shape[1] == 1:
+        columns.append(crowds[..., 0] / typical)
+    else:
+        columns += [
+            _mixed(crowd[..., None] / typical, first) for crowd in tf.unstack(crowds, axis=1)
+        ]
     return sign * result
 
 

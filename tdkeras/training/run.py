@@ -101,7 +101,7 @@ class Run:
             recipe = dataclasses.replace(self.recipe, **stage._asdict())
             self.method = build_method(self.survey, recipe, stream(self.seed), model)
             if grows:
-                fresh = self.method.initial_weights(stream(self.seed, WEIGHTS, stage.width))
+                fresh = self.method.initial_weights(stream(self.seed, WEIGHTS, len(self.outcomes)))
                 weights = widened(model, fresh, weights)
             step = TrainingStep(self.method, replicas.strategy, replicas.rows)
         self.stage: Stage = stage

@@ -138,7 +138,8 @@ class Corrector:
             is_under_way = h[i] > 0
             values = np.where(is_under_way, carried, values)
             network = np.where(is_under_way, arrival, network)
-        return Samples(*values, np.abs(np.cumprod(growth, axis=0)).max(axis=0, initial=1.0))
+        weight = np.abs(np.cumprod(growth, axis=0)).max(axis=0, initial=1.0)
+        return Samples._make([*values, weight])
 
     def _settle(
         self, t: tf.Tensor, x: tf.Tensor, learned: tf.Tensor, carried: tf.Tensor, leaves: tf.Tensor

@@ -119,8 +119,8 @@ class Verifier:
             linearisation_error=curvature.neglected,
             network_value=network,
             variance_reduction=best.variance_reduction,
-            field_error=spread and (spread.at_most if is_bound else spread.error),
-            field_noise=spread and spread.noise,
+            field_error=(spread.at_most if is_bound else spread.error) if spread else None,
+            field_noise=spread.noise if spread else None,
             field_is_bound=is_bound,
             has_obstacle=has_obstacle or has_choices or best.gap > 1e-5 * abs(best.value),
             linearised=not curvature.is_affine,
@@ -188,9 +188,9 @@ def _has_choices(rules: Rules, state: np.ndarray) -> bool:
     """Whether some event is not affine in u, at any scale of u."""
     u = tf.constant(np.outer([-1, 0, 1], np.geomspace(1e-6, 1e9, 64)).ravel())
     x = tf.constant(np.tile(state, (len(u), 1)))
-    for event in rules.events:
-        for date in event.dates[:: 1 + len(event.dates) // 8] if event.value else ():
-            low, middle, high = np.split(event.value(0 * u + date, x, u).numpy(), 3)
+    for dates, value, _ in rules.events:
+        for date in dates[:: 1 + len(dates) // 8]:
+            low, middle, high = np.split(np.array(value(0 * u + date, x, u) if value else u), 3)
             if (np.abs(low + high - 2 * middle) > 1e-4 * (np.abs(low) + np.abs(high))).any():
                 return True
     return False

@@ -22,6 +22,10 @@ class ValueNetwork(ResidualNetwork):
         self.never_negative = fields["never_stops_for_nothing"]
         self._add_layers(fields, self.features.size)
 
+    @property
+    def slope_emphasis(self) -> tuple[float, float]:
+        return 0.05 * self.dim**0.5, 2.0
+
     def outputs_at(
         self, t: tf.Tensor, x: tf.Tensor, shield_trunk: bool = False
     ) -> tuple[tf.Tensor, tf.Tensor]:
