@@ -46,6 +46,7 @@ class Case(NamedTuple):
     spots: tuple[float, ...] = ()  # each is the value of every coordinate; the start by default
     references: Callable[[], Sequence[float]] | None = None
     has_nonlocal_reference: bool = False
+    has_gradient_reference: bool = True
     further_errors: Callable[[td.Solution, Cache], dict[str, float]] | None = None
     published: Published | None = None  # bounds on u at the start
     reference_error: float = 0.0  # how far the first reference may itself be off

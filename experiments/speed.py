@@ -50,7 +50,7 @@ def _matmul_flops(function: Callable[[], Any]) -> int:
 def _step(name: str, recipe: td.Recipe | td.PaperRecipe) -> tuple[float, float]:
     """Seconds and matmul operations of one step."""
     run = Run(td.catalogue.get(name), recipe, {"seed": 0}, Replicas(None, recipe.paths), None)
-    run.begin(only_stage(recipe, run.survey))
+    run.begin(only_stage(recipe, run.method))
     method, trainer = run.method, run.trainer
     assert trainer
     state, supplies = trainer.state, trainer.supplies(0)

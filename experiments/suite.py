@@ -85,7 +85,11 @@ SUITES = {
     "full_rank": FULL_RANK,
     "general": {build.__name__: Case(build) for build in general.PROBLEMS},
     "held_out": {build.__name__: Case(build) for build in held_out.PROBLEMS},
-    "hard": {build.__name__: Case(build) for build in hard.PROBLEMS},
+    # Fourier's slope is lost in rounding where Heston's price has fallen to almost nothing.
+    "hard": {
+        build.__name__: Case(build, has_gradient_reference=build is not hard.heston_near_zero)
+        for build in hard.PROBLEMS
+    },
     "traded": TRADED,
     "contracts": contracts.CASES,
     "families": families.CASES,
@@ -137,6 +141,8 @@ def _exact_errors(
         "u": relative_l2(solution.value(t, x, parameters=parameters), u),
         "gradient": relative_l2(solution.gradient(t, x, parameters=parameters), gradient),
     }
+    if not case.has_gradient_reference:
+        del result["gradient"]
     if "volatility" in parameters:
         vega = solution.sensitivities(t, x, parameters=parameters)["volatility"]
         result["vega"] = relative_l2(vega, sensitivities["volatility"])

@@ -85,7 +85,7 @@ def solve(
                 model, fault = to_tolerance.train_to(tolerance, run, training, bar, callbacks)
             else:
                 if not run.trainer:
-                    run.begin(only_stage(recipe, found))
+                    run.begin(only_stage(recipe, run.method))
                 run.train(bar, callbacks)
                 assert run.trainer
                 model, fault = run.method.trained_model(run.trainer.weights()), None

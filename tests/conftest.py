@@ -1,3 +1,4 @@
+import os
 import warnings
 
 import hypothesis
@@ -11,6 +12,14 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, max_examples=20, deadline=None, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure():
+    """Gives each worker its own cores, as TensorFlow's threads would otherwise fight for all."""
+    worker, count = (os.environ.get(f"PYTEST_XDIST_WORKER{end}") for end in ("", "_COUNT"))
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, cores[int(worker[2:]) :: int(count)] or cores)
 
 
 @pytest.fixture(scope="session")

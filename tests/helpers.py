@@ -1,4 +1,6 @@
+import multiprocessing
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -25,7 +27,7 @@ def small_recipe(**changes):
 def run_of(problem, recipe, seed=0):
     """A run that is ready for its first step."""
     run = Run(problem, recipe, {"seed": seed}, Replicas(None, recipe.paths), None)
-    run.begin(only_stage(recipe, run.survey))
+    run.begin(only_stage(recipe, run.method))
     return run
 
 
@@ -46,6 +48,22 @@ def python(*arguments, check=True, **options):
     )
     assert done.returncode == 0 or not check, done.stderr[-3000:]
     return done
+
+
+def module(name, *arguments):
+    """Runs `python -m`, in a fork of a process that has already imported TensorFlow."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["tdkeras", "matplotlib.figure", "tests.helpers"])
+    process = context.Process(target=_run_module, args=(name, [*map(str, arguments)]))
+    process.start()
+    process.join(400)
+    process.kill()
+    assert process.exitcode == 0
+
+
+def _run_module(name, arguments):
+    sys.argv[1:] = arguments
+    runpy.run_module(name, run_name="__main__", alter_sys=True)
 
 
 def assert_mean(samples, expected, slack=0.0):

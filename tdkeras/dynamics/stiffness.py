@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.dynamics.breaks import Breaks, find_breaks
+from tdkeras.dynamics.diffusion import Diffusion
 from tdkeras.dynamics.grid import Grid
 from tdkeras.equation.problem import PIDE
 
@@ -44,21 +45,25 @@ class Pace(NamedTuple):
         return Grid(self.knots, np.ceil(counts - 1e-6).astype(int), self.is_date)
 
 
-def pace_of(problem: PIDE) -> Pace:
+def pace_of(problem: PIDE, as_format_1: bool = False) -> Pace:
     horizon, x = problem.horizon, problem.states_near()
     dates = np.union1d(problem.terms.rules.dates, horizon)
     breaks = find_breaks(lambda t: _coefficients(problem, t), horizon)
     others = [t for t in breaks.times if np.abs(dates - t).min() > _SAME_DATE * horizon]
     ends = np.union1d(dates, others)
     knots = np.append(0.0, ends)
-    rate = np.median(_rates(problem, np.linspace(0.0, horizon, len(x)), x), axis=1).max()
+    rates = np.median(_rates(problem, np.linspace(0.0, horizon, len(x)), x), axis=1)
+    # The slope of a square root says little about its step, which knows its own needs.
+    diffusion = Diffusion(problem, tf.float64, treats_roots=not as_format_1)
+    kinds = 2 if diffusion.roots else 3
+    rate = max(*rates[:kinds], diffusion.fastest_rate)
     if problem.terms.rules.boundary:
         jumps = sum(term.clock_rate for term in problem.terms.jumps)
         rate = max(rate, jumps * _INTERVALS_PER_WATCHED_JUMP / _INTERVALS_PER_TIME_CONSTANT)
     span_rates = np.zeros(len(ends))
     if len(breaks.times):
         middles = (knots[:-1] + ends) / 2
-        span_rates = _rates(problem, middles, np.tile(x[:1], (len(ends), 1))).max(axis=0)
+        span_rates = _rates(problem, middles, np.tile(x[:1], (len(ends), 1)))[:kinds].max(axis=0)
     return Pace(knots, np.isin(ends, dates), float(rate), span_rates, breaks)
 
 

@@ -14,6 +14,7 @@ from tdkeras.network.stored_functions import Step, operations
 ROWS = 1021  # a prime, so that the batch's axis is told from the others
 _MOST_SITES, _MOST_CUTS, _FEWEST_TERMS = 48, 4, 4
 _MOST_WEIGHTS_BY_STATE = 2**12  # beyond it they would make the cost grow as d²
+_MANY_MEMBERS, _UNLIKE = 16, 0.15  # the second as a share of a member's own spread
 # These would stay rough, and u with them.
 _ROUGH = frozenset(
     """ArgMax ArgMin Bucketize Ceil ClipByValue Floor FloorDiv FloorMod LeakyRelu LowerBound Relu6
@@ -60,6 +61,17 @@ def is_rough(fields: dict[str, Any]) -> bool:
     """Whether softening changes the function."""
     steps = operations(fields["function"])
     return any(step.name in fields["sites"] and step.type not in SUMS for step in steps)
+
+
+def ranks_many(fields: dict[str, Any]) -> bool:
+    """Whether it picks among many members that are not alike, so that each must be learned."""
+    ranks = [step.name for step in operations(fields["function"]) if step.type in RANKS]
+    for site in (Site(**fields["sites"][name]) for name in ranks if name in fields["sites"]):
+        typical = np.mean(site.scale)
+        spread = np.hypot(np.std(site.centre), np.std(site.scale)) / typical
+        if site.shape[-1] >= _MANY_MEMBERS and spread > _UNLIKE:
+            return True
+    return False
 
 
 def _site(

@@ -53,6 +53,11 @@ class Method(abc.ABC):
     def learning_rate(self, step: tf.Tensor, steps: Any) -> tf.Tensor:
         """The rate for the update after `step` earlier ones, in a run of `steps`."""
 
+    @property
+    def effort(self) -> int:
+        """How many times the usual steps the problem needs."""
+        return 1
+
     def starts(self, rng: np.random.Generator) -> Walkers:
         """Where paths that have ended begin again."""
         problem = self.dynamics.problem

@@ -58,6 +58,7 @@ def build_network(found: Survey, recipe: Recipe, rng: np.random.Generator) -> Fi
         "nonlocal_scale": nonlocal_scale,
         "departure_from_terminal": departure,
         "never_negative": scales.is_never_negative(dynamics, pilot),
+        "ranks_many": any(map(kinks.ranks_many, inputs["functions"][: inputs["has_terminal"]])),
         "boundary_layer": _boundary_layer(found),
         "width": recipe.width,
         "blocks": recipe.blocks,

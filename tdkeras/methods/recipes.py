@@ -28,8 +28,8 @@ class Recipe:
     """The default method: staggered paths and low-noise temporal-difference targets.
 
     Attributes:
-        steps: parameter updates. Unless it is given, dates, a boundary and parameters get more,
-            and a `tolerance` up to 30 times as many.
+        steps: parameter updates. Unless it is given, a hard problem gets two or three times as
+            many, and a `tolerance` up to 30 times.
         paths: paths in a batch, over all replicas together.
         intervals: time intervals of a path. `None` chooses by the problem's stiffness.
         td_steps: k of k-step TD: the most intervals that a target looks ahead.

@@ -27,6 +27,7 @@ _START_WEIGHT = 9.0
 _LEAST_RESPONSE = 0.03
 _TAIL_DAMPING = 0.05
 _TIME_TILT = 1.5
+_LONG_PATHS = 100  # intervals
 _BLOWN_UP = 1e3  # times the size that the survey expects of u
 _LATE_SHARE, _LATE_TABLE_STEPS = 0.7, 5
 
@@ -62,6 +63,15 @@ class StaggeredMethod(Method):
         self.dynamics, self.pilot, self.smoothness = found.dynamics, found.pilot, found.smoothness
         self.scouts = found.scouts
         self.model = self.network = network
+
+    @property
+    def effort(self) -> int:
+        """More for long paths, which are seldom renewed, and where there is more to learn."""
+        problem, network = self.dynamics.problem, self.network
+        rules, intervals = problem.terms.rules, self.dynamics.grid.intervals
+        ranks_many = isinstance(network, FieldNetwork) and network.ranks_many
+        has_more = rules.events or rules.boundary or problem.parameters or ranks_many
+        return 3 if intervals > _LONG_PATHS else 2 if has_more else 1
 
     def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
         weights, network = [], self.network

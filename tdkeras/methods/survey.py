@@ -76,13 +76,13 @@ def survey(
 
 
 def _rate_of_change(dynamics: Dynamics, pilot: Pilot) -> float:
-    """What square roots add to the problem's pace, and jumps whose rate rises along the paths."""
+    """What the pilot adds to the problem's pace: there must not be many jumps an interval."""
     rates = [
         term.clocks * np.quantile(checked_rates(term.varying_rate, pilot.t, pilot.x), 0.999) / 12
         for term in dynamics.problem.terms.jumps
         if term.varying_rate
     ]
-    return float(max([dynamics.diffusion.fastest_rate, *rates]))
+    return float(max(rates, default=0.0))
 
 
 def _scouting(dynamics: Dynamics, pilot: Pilot) -> tuple[float, np.ndarray] | None:

@@ -223,6 +223,7 @@ class FieldNetwork(ResidualNetwork):
         self.coordinates = self.features.coordinates
         self.never_negative = fields["never_negative"]
         self._builds_on_terminal = fields["builds_on_terminal"]
+        self.ranks_many: bool = fields["ranks_many"]
         self._boundary_layer = fields["boundary_layer"]
         self._add_layers(fields, self.features.size)
         self.soft = [self._dense(name, *shape) for name, shape in self.features.shapes.items()]

@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from tdkeras.methods.method import Method
 from tdkeras.methods.recipes import PaperRecipe, Recipe, Usual
-from tdkeras.methods.survey import Survey
 from tdkeras.training.loop import BLOCK
 
 _FIRST_STEPS = 250
@@ -33,12 +33,8 @@ class Outcome(NamedTuple):
     at_most: float
 
 
-def only_stage(recipe: Recipe | PaperRecipe, found: Survey) -> Stage:
-    """Dates, a boundary and parameters each give the network more to learn."""
-    steps, problem = int(recipe.steps), found.dynamics.problem
-    if isinstance(recipe.steps, Usual):
-        rules = problem.terms.rules
-        steps *= 2 if rules.events or rules.boundary or problem.parameters else 1
+def only_stage(recipe: Recipe | PaperRecipe, method: Method) -> Stage:
+    steps = int(recipe.steps) * (method.effort if isinstance(recipe.steps, Usual) else 1)
     return Stage(steps, recipe.paths, recipe.width, recipe.jit_compile)
 
 

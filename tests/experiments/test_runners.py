@@ -5,11 +5,11 @@ import math
 
 import pytest
 
-from tests.helpers import python
+from tests.helpers import module
 
 
-def run(module, folder, *flags):
-    python("-m", f"experiments.{module}", "--quick", f"--output={folder}", *flags)
+def run(name, folder, *flags):
+    module(f"experiments.{name}", "--quick", f"--output={folder}", *flags)
     (output,) = folder.iterdir()
     document = json.loads((output / "results.json").read_text())
     assert document["versions"]["tensorflow"]
@@ -63,10 +63,10 @@ def test_benchmark(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("module", "text"),
+    ("name", "text"),
     [("coverage", " of 2 |"), ("monte_carlo", "| merton_call |"), ("speed", "rows a second")],
 )
-def test_the_other_measurements(module, text, tmp_path):
-    _, results, table = run(module, tmp_path)
+def test_the_other_measurements(name, text, tmp_path):
+    _, results, table = run(name, tmp_path)
     assert results
     assert text in table

@@ -25,7 +25,7 @@ def refitted_model(problem: PIDE, settings: dict[str, Any]) -> tuple[SolutionMod
     """The untrained model that the run began with, and the dynamics that it ran on."""
     rng, dtype = np.random.default_rng(settings["seed"]), settings["dtype"]
     fewest = 10 if problem.terms.obstacle else 24
-    intervals = settings["intervals"] or pace_of(problem).intervals(fewest)
+    intervals = settings["intervals"] or pace_of(problem, as_format_1=True).intervals(fewest)
     dynamics = Dynamics(problem, tf.as_dtype(dtype), intervals, as_format_1=True)
     is_paper = settings["recipe"] == "PaperRecipe"
     if is_paper:
