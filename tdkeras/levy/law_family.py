@@ -63,13 +63,16 @@ class LawFamily:
 
     def basis(self, p: tf.Tensor) -> tf.Tensor:
         """The polynomials at `p [n, k]`, as `[n, terms]`. The first is the constant one."""
+        return self._polynomials(p, self._degrees)
+
+    def _polynomials(self, p: tf.Tensor, degrees: np.ndarray) -> tf.Tensor:
         product = tf.ones_like(p[:, :1])
         for i, column in enumerate(self._columns):
             unit = (p[:, column] - float(self._centre[i])) / float(self._radius[i])
             chebyshev = [tf.ones_like(unit), unit]
-            while len(chebyshev) <= self._degrees[:, i].max():
+            while len(chebyshev) <= degrees[:, i].max():
                 chebyshev.append(2 * unit * chebyshev[-1] - chebyshev[-2])
-            product *= tf.stack([chebyshev[degree] for degree in self._degrees[:, i]], axis=1)
+            product *= tf.stack([chebyshev[degree] for degree in degrees[:, i]], axis=1)
         return product
 
     def coefficients(self, levels: np.ndarray) -> np.ndarray:
@@ -86,6 +89,11 @@ class LawFamily:
         if not exponential:
             mean = self._masses @ self._table
             return lambda p: tf.reduce_sum(self.basis(p) * tf.constant(mean, p.dtype), axis=1)
+        if fit := self._growth_polynomial():
+            degrees, coefficients = fit
+            return lambda p: tf.math.expm1(
+                tf.reduce_sum(self._polynomials(p, degrees) * coefficients, 1)
+            )
         nodes, weights = self._growth_rule()
 
         def mean_growth(p: tf.Tensor) -> tf.Tensor:
@@ -184,6 +192,19 @@ class LawFamily:
     def _binned(self, bins: int) -> tuple[np.ndarray, np.ndarray]:
         middle = self._table @ _chebyshev(np.zeros((1, len(self._names))), self._degrees)[0]
         return binned_rule(middle, self._masses, bins, self._table)
+
+    def _growth_polynomial(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """log E[eᶻ] in a few terms, if those will do: they cost far less than a rule's nodes."""
+        inside = np.cos(np.pi * np.random.default_rng(0).random((256, len(self._names))))
+        points = np.concatenate([self._corners, inside])
+        sizes = _chebyshev(points, self._degrees) @ self._table.T
+        exact = np.log1p(np.expm1(sizes) @ self._masses)
+        for degrees in itertools.islice(_growing_terms(points, exact[:, None]), 16):
+            basis = _chebyshev(points, degrees)
+            coefficients = np.linalg.lstsq(basis, exact)[0]
+            if np.abs(basis @ coefficients - exact).max() <= _MEAN_TOLERANCE / 2:
+                return degrees, coefficients
+        return None
 
     def _growth_rule(self) -> tuple[np.ndarray, np.ndarray]:
         """The shortest rule that gives E[eᶻ] as all the cells do."""

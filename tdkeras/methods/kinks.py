@@ -17,8 +17,11 @@ _MOST_WEIGHTS_BY_STATE = 2**12  # beyond it they would make the cost grow as d²
 _MANY_MEMBERS, _UNLIKE = 16, 0.15  # the second as a share of a member's own spread
 # These would stay rough, and u with them.
 _ROUGH = frozenset(
-    """ArgMax ArgMin Bucketize Ceil ClipByValue Floor FloorDiv FloorMod LeakyRelu LowerBound Relu6
-    Rint Round Select UpperBound Where""".split()  # noqa: SIM905
+    """
+    ArgMax ArgMin Bucketize Ceil ClipByValue Floor FloorDiv FloorMod LeakyRelu LowerBound Mod
+    NthElement Relu6 Rint Round SegmentMax SegmentMin Select TruncateDiv TruncateMod
+    UnsortedSegmentMax UnsortedSegmentMin UpperBound Where
+    """.split()  # noqa: SIM905
 )
 
 

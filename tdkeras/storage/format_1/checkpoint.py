@@ -20,6 +20,23 @@ from tdkeras.network.models import PaperNetwork, SolutionModel
 from tdkeras.storage.format_1.features import Features
 from tdkeras.storage.format_1.network import ValueNetwork
 
+# A g that needed any other operation was no part of the network.
+_STORABLE = frozenset(
+    """
+    Abs Acos Acosh Add AddN AddV2 All Any ArgMax ArgMin Asin Asinh Atan Atan2 Atanh BatchMatMul
+    BatchMatMulV2 BatchMatMulV3 BiasAdd BroadcastArgs BroadcastTo Cast Ceil ClipByValue ConcatV2
+    Const Cos Cosh Cumprod Cumsum CumulativeLogsumexp Digamma Div DivNoNan Einsum Elu Equal Erf
+    Erfc Erfinv Exp ExpandDims Expm1 Fill Floor FloorDiv FloorMod GatherNd GatherV2 Greater
+    GreaterEqual Identity IsFinite IsInf IsNan LeakyRelu Less LessEqual Lgamma Log Log1p
+    LogSoftmax LogicalAnd LogicalNot LogicalOr MatMul Max Maximum Mean Min Minimum Mul MulNoNan
+    Ndtri Neg NoOp NotEqual OneHot OnesLike Pack Pad PadV2 Placeholder Pow Prod Range Rank
+    RealDiv Reciprocal Relu Relu6 Reshape ReverseV2 Rint Roll Round Rsqrt Select SelectV2 Selu
+    Shape ShapeN Sigmoid Sign Sin Sinh Size Slice Softmax Softplus Softsign Split SplitV Sqrt
+    Square SquaredDifference Squeeze StopGradient StridedSlice Sub Sum Tan Tanh Tile TopKV2
+    Transpose Unpack Xdivy Xlog1py Xlogy ZerosLike
+    """.split()  # noqa: SIM905
+)
+
 
 def refitted_model(problem: PIDE, settings: dict[str, Any]) -> tuple[SolutionModel, Dynamics]:
     """The untrained model that the run began with, and the dynamics that it ran on."""
@@ -58,6 +75,8 @@ def _fitted(
     with contextlib.suppress(stored_functions.NotFreezableError):
         spec = tf.TensorSpec([None, problem.dim], dynamics.dtype)
         stored = stored_functions.freeze(terms.terminal, [spec])
+    if stored and not {step.type for step in stored_functions.operations(stored)} <= _STORABLE:
+        stored = None
     is_input = bool(stored) and use_terminal and smoothness_of(dynamics, pilot).terminal
     is_input = is_input and scales.terminal_is_finite(dynamics, pilot)
     terminal = terms.terminal if is_input else None
