@@ -29,7 +29,6 @@ JUMP_BRANCHES = 4
 NONLOCAL_BRANCHES = 2
 _RADII = 2**14
 _BEND = 0.8
-_CHEAP = False
 _LEAST_SHARE = 0.1  # of the jump branches, that each measure gets however rare it is
 _LARGEST_TILT = 3.0  # in standard deviations of an interval's ΔW
 
@@ -157,7 +156,7 @@ def td_target(
         ahead += chance * (outside - ahead)
     # Summing differences from u keeps the rounding of the weights out of the result.
     change = (ahead - _repeat(here.u, count)) * dynamics.likelihood(ts, xs, hs, draw, move, rates)
-    slope = _repeat(tf.stop_gradient(here.gradient) if _CHEAP else here.gradient, count)
+    slope = _repeat(here.gradient, count)
     for process, table, window, rate in zip(
         dynamics.jumps, tables, draw.windows, rates, strict=True
     ):
@@ -319,4 +318,16 @@ def _strata(uniform: tf.Tensor, count: int) -> tf.Tensor:
 def _repeat(rows: Any, count: int) -> Any:
     if not tf.is_tensor(rows):  # one number for all rows
         return rows
-    return tf.concat([rows] * count, axis=0)  # the gradient of tf.tile is far slower under XLA
+    if rows.shape.rank == 1:
+        return tf.tile(rows, [count])
+
+    @tf.custom_gradient
+    def tiled(block: tf.Tensor) -> tuple[tf.Tensor, Any]:
+        def gradient(copies: tf.Tensor) -> tf.Tensor:
+            # XLA sums the copies several times faster as a product than as a reduction.
+            total = tf.ones([1, count], block.dtype) @ tf.reshape(copies, [count, -1])
+            return tf.reshape(total, block.shape)
+
+        return tf.tile(block, [count, 1]), gradient
+
+    return tiled(rows)

@@ -71,13 +71,13 @@ class Inputs:
         if "by_state" in weights:
             level = tf.where(self.coordinates.floor > 0, curved, plain)
             context = tf.concat([reading.columns, level * self.width**-0.5], axis=1)
-            by_state = tf.matmul(context, weights["by_state"][1:]) + weights["by_state"][0]
-            by_state *= tf.math.rsqrt(4 + 0.25 * tf.square(by_state))  # within ±2
         row = taken = 0
         for index, function in enumerate(self.functions):
             is_terminal = self.has_terminal and index == 0
             left = reading.left if is_terminal else reading.near
-            own = by_state[:, taken : taken + function.by_state] if function.by_state else None
+            own = None
+            if function.by_state:
+                own = context, weights["by_state"][:, taken : taken + function.by_state]
             blur = Blur(left, tf.sqrt(left + _SHARPEST_INPUT / len(self.clock.dates)), own)
             members = weights["members"][row : row + function.rows] if function.rows else None
             value, columns = function(t, x, blur, members)

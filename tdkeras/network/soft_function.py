@@ -65,7 +65,8 @@ class Blur(NamedTuple):
 
     left: tf.Tensor  # the time, as a share of T
     root: tf.Tensor  # its root, kept from zero
-    by_state: tf.Tensor | None  # [n, …]: what the state and the time add, site after site
+    # Columns of the time and the state, and weights on them for site after site, the bias first.
+    by_state: tuple[tf.Tensor, tf.Tensor] | None
 
 
 def argument(step: Step, inputs: list[tf.Tensor]) -> tf.Tensor:
@@ -112,7 +113,8 @@ class SoftFunction:
                     learned = tf.reshape(learned, [*np.shape(site.scale), COLUMNS])
                     row += 1 + site.size
                 if site.by_state and blur.by_state is not None:
-                    by_state = blur.by_state[:, taken : taken + site.by_state]
+                    context, all_weights = blur.by_state
+                    by_state = context, all_weights[:, taken : taken + site.by_state]
                     taken += site.by_state
                 own = blur._replace(by_state=by_state)
                 results = _soften(step, site, inputs, own, learned, columns)
@@ -161,8 +163,13 @@ def _soften(
     left, root = blur.left[:, None, None], blur.root[:, None, None]
     widening = shift = tf.zeros((), a.dtype)
     if blur.by_state is not None:
-        parts = tf.reshape(blur.by_state, [-1, site.by_state // site.size, *scale.shape])
-        widening, shift = (parts[:, 0], shift) if site.is_wide else tf.unstack(parts, axis=1)
+        context, weights = blur.by_state
+        parts = tf.matmul(context, weights[1:]) + weights[0]
+        parts *= tf.math.rsqrt(4 + 0.25 * tf.square(parts))  # within ±2
+        if site.is_wide:
+            widening = tf.reshape(parts, [-1, *scale.shape])
+        else:
+            widening, shift = tf.unstack(tf.reshape(parts, [-1, 2, *scale.shape]), axis=1)
     if site.is_wide:
         w0, w1, w2, s0, s1, s2 = tf.unstack(learned[..., _BLUR], axis=2)
         place = standard * tf.math.rsqrt(9 + tf.square(standard))
