@@ -176,7 +176,7 @@ class StaggeredMethod(Method):
         # Most answers are read at t = 0, where a fit has data on one side only.
         at_start = 1 + (_START_WEIGHT - 1) * tf.cast(t == 0, t.dtype)
         # Where u is bent away from zero it hardly responds, and small values would stay too small.
-        response = tf.stop_gradient(tf.maximum(network.response(t, value), _LEAST_RESPONSE + 0 * t))
+        response = tf.stop_gradient(tf.maximum(network.response(t, value), _LEAST_RESPONSE))
         errors = (value - lesson.value)[:, None] / network.value_scale
         td_loss = mean_square(errors, at_start / response)
         lengths = network.coordinates.lengths(x) / network.value_scale

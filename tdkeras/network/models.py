@@ -186,9 +186,9 @@ class ResidualNetwork(SolutionModel):
         """The weight of the gradient's loss, and the most that it may be beside that of u."""
         return max(0.25, 0.05 * self.dim**0.5), 2 + 2 / self.dim
 
-    def response(self, t: tf.Tensor, value: tf.Tensor) -> Any:
+    def response(self, t: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
         """The slope of the value in the last layer's output, as a share of the usual one."""
-        return 1.0
+        return tf.ones_like(value)
 
     def _trunk(
         self, inputs: tf.Tensor, sharpness: tf.Tensor, shield: bool
@@ -247,9 +247,9 @@ class FieldNetwork(ResidualNetwork):
             value = edge + tf.math.erf(tf.nn.relu(depth)) * (value - edge)
         return value, nonlocal_term
 
-    def response(self, t: tf.Tensor, value: tf.Tensor) -> Any:
+    def response(self, t: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
         if not self.never_negative:
-            return 1.0
+            return tf.ones_like(value)
         return -tf.math.expm1(
             -value / self._floor_width(self.features.root(self.features.clock(t)))
         )

@@ -91,6 +91,8 @@ class Estimate:
 
     def interval(self, extra: float) -> tuple[float, float]:
         margin = self._half_widths[:2] + np.abs(self._mean[2:]) + extra
+        if self._has_obstacle:  # exercise on a grid falls short, and only to first order
+            margin[1] += abs(self._mean[3]) + self._half_widths[3]
         low, high = self._mean[:2] + margin * [-1, 1]
         return float(low), float(high)
 

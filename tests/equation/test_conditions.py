@@ -143,6 +143,7 @@ def test_a_boundary_can_set_a_flag():
     assert covers(solution.verify(paths=512, field=False), right)
 
 
+@pytest.mark.filterwarnings("error::tdkeras.AccuracyWarning")
 def test_all_the_rules_work_together_and_resume(tmp_path):
     problem = pide(
         start=[1.0, 1.1],
