@@ -100,7 +100,12 @@ def solve(
             fault = f"The solution is poor: {finding}. Try {remedy}; verify() tells more."
     if fault:
         warnings.warn(fault, AccuracyWarning, stacklevel=2)
-    training |= {"steps": len(history["step"]), "device": devices.describe(strategy)}
+    training |= {
+        "steps": len(history["step"]),
+        "paths": run.stage.paths,
+        "device": devices.describe(strategy),
+    }
+    training["width"] = recipe.width and model.entry.units
     description = {"problem": _describe(problem), "training": training, "fingerprint": identity}
     return Solution(model, history, description, problem, verifier)
 

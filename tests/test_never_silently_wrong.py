@@ -8,15 +8,15 @@ import tdkeras as td
 from experiments import hard
 from tests.helpers import covers, pide, small_recipe
 
-pytestmark = pytest.mark.filterwarnings("error::tdkeras.AccuracyWarning")
-poorly_trained = pytest.mark.filterwarnings("ignore::tdkeras.AccuracyWarning")
+checked = pytest.mark.filterwarnings("error::tdkeras.AccuracyWarning")
 
 
+@checked
 @pytest.mark.parametrize(
     ("build", "right", "steps", "within", "far"),
     [
         (hard.steered_step, 1.92135, 600, 0.01, 1.0),
-        (hard.distant_well, 0.5898, 2000, 0.01, 1.3),
+        (hard.distant_well, 0.5898, 1500, 0.01, 1.3),
         (hard.log_cost_control, 1.19339, 600, 0.01, 1.1),
         (hard.one_day_dividend, 7.70612, 600, 0.003, 100),
         (hard.one_volatile_day, 9.933, 600, 0.003, 100),
@@ -32,7 +32,6 @@ def test_the_value_is_right_and_the_interval_covers(build, right, steps, within,
     assert solution.in_domain(0.98 * problem.horizon, [[far]]).all()
 
 
-@poorly_trained
 def test_the_interval_covers_a_variance_that_touches_zero():
     solution = td.solve(hard.heston_near_zero(), small_recipe(steps=300))
     report = solution.verify(paths=1024, field=False)
@@ -40,7 +39,6 @@ def test_the_interval_covers_a_variance_that_touches_zero():
     assert report.step_bias + report.sampling_error < 0.25 * 4.95212
 
 
-@poorly_trained
 def test_a_well_that_no_search_can_rule_out_gets_no_good_verdict():
     problem = pide(
         start=np.zeros(6),
@@ -54,7 +52,6 @@ def test_a_well_that_no_search_can_rule_out_gets_no_good_verdict():
     assert "no path has explored" in verdict
 
 
-@poorly_trained
 def test_a_linearised_interval_of_a_poor_network_covers_or_says_that_it_may_not():
     solution = td.solve(td.catalogue.wave(dim=4), small_recipe(steps=10))
     reports = [solution.verify(seed=seed, paths=256, field=False) for seed in range(3)]
@@ -63,7 +60,6 @@ def test_a_linearised_interval_of_a_poor_network_covers_or_says_that_it_may_not(
     assert "use the estimate" not in reports[0].verdict
 
 
-@poorly_trained
 def test_weights_that_collapse_are_noticed():
     problem = pide(start=[0], diffusion=1, terminal=1, driver=lambda t, x, u, z: 9 * x[:, 0] * u)
     report = td.solve(problem, small_recipe(steps=1)).verify(paths=512, field=False)
@@ -71,6 +67,7 @@ def test_weights_that_collapse_are_noticed():
     assert "too few for an interval" in report.verdict
 
 
+@checked
 def test_solve_warns_of_a_poor_solution():
     with pytest.warns(td.AccuracyWarning, match=r"poor: y0 is .* fresh paths.* Try more `steps`"):
         td.solve(td.catalogue.wave(dim=2), small_recipe(steps=2))

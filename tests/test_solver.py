@@ -165,7 +165,10 @@ def test_an_operation_that_xla_lacks_falls_back_to_a_plain_graph():
         (lambda: td.solve(pide(), strategy="mirrored"), "`strategy`"),
         (lambda: td.solve(pide(), checkpoint_dir=__file__), "`checkpoint_dir`"),
         (lambda: td.solve(pide(start=np.ones(1000)), td.Recipe(paths=10**6)), "over the limit"),
-        (lambda: td.solve(pide(diffusion=lambda t, x: tf.sqrt(x))), r"tf.sqrt\(tf.maximum"),
+        (
+            lambda: td.solve(pide(diffusion=lambda t, x: tf.sqrt(tf.sqrt(x)))),
+            r"tf.sqrt\(tf.maximum",
+        ),
         (
             lambda: td.solve(pide(diffusion=1, terminal=lambda x: tf.math.log(x[:, 0]))),
             "`terminal` is NaN",

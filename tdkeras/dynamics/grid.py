@@ -82,7 +82,13 @@ class Grid:
     def marks(self, refinement: int) -> np.ndarray:
         """The times of a fixed grid with this many times the intervals."""
         parts = [i + np.arange(n) / n for i, n in enumerate(refinement * self.counts)]
-        return self.time(tf.constant(np.concatenate([*parts, [self.spans]]))).numpy()
+        progress = np.concatenate([*parts, [self.spans]])
+        times, ends = (
+            self.time(tf.constant(progress)).numpy(),
+            self.knots[np.ceil(progress).astype(int)],
+        )
+        # A mark that rounding could take for a date would make its events happen twice.
+        return np.where(ends - times < _SHORTEST * self.knots[-1], ends, times)
 
     def starting_at(self, t: float) -> Grid:
         first = min(int(np.searchsorted(self.knots, t, side="right")) - 1, self.spans - 1)

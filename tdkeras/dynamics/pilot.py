@@ -27,6 +27,8 @@ class Pilot(NamedTuple):
     x: np.ndarray
     final_x: np.ndarray
     domain: Domain
+    dated_x: np.ndarray  # states that events have met
+    exits: tuple[np.ndarray, np.ndarray]  # times and states beyond the boundary
 
 
 def run_pilot(dynamics: Dynamics, rng: np.random.Generator, steer: walk.Steer = None) -> Pilot:
@@ -35,17 +37,25 @@ def run_pilot(dynamics: Dynamics, rng: np.random.Generator, steer: walk.Steer = 
     walkers = starts = walk.Walkers(tf.zeros(PATHS, dynamics.dtype), x)
 
     @tf.function(autograph=False)
-    def step(before: walk.Walkers, seed: tf.Tensor, tables: Tables) -> tuple[walk.Walkers, ...]:
+    def step(
+        before: walk.Walkers, seed: tf.Tensor, tables: Tables
+    ) -> tuple[walk.Stride, walk.Walkers]:
         noise = walk.walk_noise(dynamics, seed, PATHS)
         stride = walk.move(dynamics, before, noise, tables, steer)
-        return stride.after, walk.recycle(dynamics, stride, noise, starts)[0]
+        return stride, walk.recycle(dynamics, stride, noise, starts)[0]
 
-    visited, finals = [walkers], []
+    visited, finals, dated, exits = [walkers], [], [], []
     tables = dynamics.tables(rng)
     stride, count = math.ceil(grid.intervals / _KEPT_STEPS), grid.intervals + grid.spans + 2
     for index in range(count):
         before = walkers
-        moved, walkers = step(before, new_seed(rng), tables)
+        (interval, moved, _, arrived), walkers = step(before, new_seed(rng), tables)
+        if dynamics.rules.events or dynamics.rules.absorbs:
+            end = grid.end(interval)
+            dated.append(arrived.numpy()[interval.is_last][: 1 + _SAMPLE // count])
+            exits.append(
+                np.column_stack([end, arrived])[dynamics.rules.is_absorbed(end, arrived)][:64]
+            )
         finals.append(moved.x.numpy()[moved.progress.numpy() >= grid.spans])
         for term in problem.terms.jumps:
             if term.varying_rate:
@@ -69,7 +79,14 @@ def run_pilot(dynamics: Dynamics, rng: np.random.Generator, steer: walk.Steer = 
     steps, paths = np.nonzero(progress < grid.spans)
     chosen = rng.choice(len(steps), _SAMPLE)
     rows = steps[chosen], paths[chosen]
-    pilot = Pilot(progress[rows], t[rows], x[rows], np.concatenate(finals)[:_SAMPLE], domain)
+    final_x, beyond = (
+        np.concatenate(finals)[:_SAMPLE],
+        np.vstack([*exits, np.empty((0, 1 + x.shape[2]), x.dtype)]),
+    )
+    dated_x = np.resize(np.vstack(dated), final_x.shape) if dated else final_x
+    pilot = Pilot(
+        progress[rows], t[rows], x[rows], final_x, domain, dated_x, (beyond[:, 0], beyond[:, 1:])
+    )
     _check_finite(problem, pilot)
     return pilot
 
@@ -86,8 +103,9 @@ def _check_finite(problem: PIDE, pilot: Pilot) -> None:
     if terms.obstacle:
         values["obstacle"] = pilot.x, terms.obstacle(tf.constant(pilot.t), tf.constant(pilot.x))
     t, x = tf.constant(pilot.t), tf.constant(pilot.x)
-    if terms.rules.boundary:
-        values["boundary"] = pilot.x, terms.rules.between_dates(t, x, 0 * t)
+    if terms.rules.boundary and terms.rules.boundary.value:
+        where = map(tf.constant, pilot.exits)
+        values["boundary.value"] = pilot.exits[1], terms.rules.boundary.value(*where)
     for index, event in enumerate(terms.rules.events):
         if event.value:
             values[f"events[{index}].value"] = (

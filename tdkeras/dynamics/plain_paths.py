@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 from collections.abc import Iterator
 
@@ -26,13 +27,15 @@ class PointSampler:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Points (t, X_t) of independent paths, with t spread evenly over [0, T].
 
-        A path that the boundary has absorbed stays at its last state inside.
+        Paths that the boundary has absorbed give way to copies of the others.
         """
         shares = rng.permutation((np.arange(count) + rng.random(count)) / count)
         t = self.dynamics.problem.horizon * shares
-        for x, *_ in self.walk(self.dynamics.grid.marks(1) if marks is None else marks, t, rng):
-            last = x
-        return t, last.numpy()
+        steps = self.walk(self.dynamics.grid.marks(1) if marks is None else marks, t, rng)
+        ((x, _, absorbed),) = collections.deque(steps, maxlen=1)
+        rows = np.flatnonzero(~absorbed.numpy())
+        rows = np.resize(rows if len(rows) else np.arange(count), count)
+        return t[rows], x.numpy()[rows]
 
     def walk(
         self, marks: np.ndarray, ends: np.ndarray, rng: np.random.Generator

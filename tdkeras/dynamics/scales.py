@@ -30,12 +30,13 @@ def is_never_negative(dynamics: Dynamics, pilot: Pilot) -> bool:
     payoff = dynamics.problem.terms.terminal(tf.constant(pilot.final_x))
     values = [payoff, _driver_at(dynamics, pilot, 0.0)]
     if rules.boundary and rules.boundary.value:
-        values.append(rules.boundary.value(t, x))
+        values += [rules.boundary.value(t, x), rules.boundary.value(*map(tf.constant, pilot.exits))]
     for event in rules.events:
         if event.value:
-            dates = tf.constant(np.resize(event.dates, len(t)), t.dtype)
-            values += [event.value(dates, x, 0 * t + u) for u in (0.0, float(np.max(payoff)))]
-    return all(np.min(value) >= 0 for value in values)
+            met = tf.constant(np.vstack([pilot.x, pilot.dated_x]))
+            dates = tf.constant(np.resize(event.dates, len(met)), t.dtype)
+            values += [event.value(dates, met, 0 * dates + u) for u in (0.0, float(np.max(payoff)))]
+    return all(np.min(value, initial=0) >= 0 for value in values)
 
 
 def _driver_at(dynamics: Dynamics, pilot: Pilot, u: float) -> np.ndarray:
@@ -50,14 +51,15 @@ def value_range(dynamics: Dynamics, pilot: Pilot) -> tuple[float, float]:
     payoff = problem.terms.terminal(tf.constant(pilot.final_x)).numpy().astype(np.float64)
     extra = 0.0
     if rules.events:
-        final_x, u = tf.constant(pilot.final_x, tf.float64), tf.constant(payoff)
+        met, u = tf.constant(pilot.dated_x, tf.float64), tf.constant(payoff)
         for dates, value, _ in rules.events[::-1]:
             for date in dates[::-1]:
-                u = value(0 * u + date, final_x, u) if value else u
+                u = value(0 * u + date, met, u) if value else u
         extra = abs(np.mean(u) - payoff.mean()) / 3
         payoff = max(payoff, u.numpy(), key=np.std) if np.ptp(u) == 0 else u.numpy()
     if rules.boundary and rules.boundary.value:
-        given = rules.boundary.value(tf.constant(pilot.t), tf.constant(pilot.x))
+        where = pilot.exits if len(pilot.exits[0]) else (pilot.t, pilot.x)
+        given = rules.boundary.value(*map(tf.constant, where))
         extra = max(extra, np.abs(given - payoff.mean()).mean() / 4)
     if obstacle := problem.terms.obstacle:
         final_x = tf.constant(pilot.final_x)

@@ -47,27 +47,40 @@ def smoothness_of(dynamics: Dynamics, pilot: Pilot) -> Smoothness:
     noise = _boundary_noise(dynamics, pilot)
     if boundary := terms.rules.boundary:
         functions.append(boundary.value)
-    at_dates: list[Any] = []
-    for event in terms.rules.events[:_PROBED_EVENTS]:
-        at_dates += _of_state_and_value(event)
-    u = (typical_u * np.random.default_rng(0).uniform(0, 2, len(x)) + 1e-3).astype(x.dtype)
+    crosses_smoothly = bool(noise) and not _falls_at_boundary(dynamics, pilot)
+    events = terms.rules.events
     return Smoothness(
         terminal=is_differentiable(lambda _, y: terms.terminal(y), final_t, pilot.final_x),
-        dynamics=bool(noise or not boundary)
+        dynamics=(crosses_smoothly or not boundary)
         and all(is_differentiable(function, t, x) for function in functions if function),
         obstacle_in_time=obstacle is not None
         and is_differentiable(lambda _, y: obstacle(y[:, 0], y[:, 1:]), t, np.column_stack([t, x])),
         dates=not boundary
-        and all(is_differentiable(function, t, np.column_stack([u, x])) for function in at_dates),
+        and len(events) <= _PROBED_EVENTS
+        and all(_is_continuous(event, pilot.dated_x[:_PROBE_ROWS], typical_u) for event in events),
         boundary_noise=noise,
     )
 
 
-def _of_state_and_value(event: EventRule) -> list[Any]:
-    """The event's parts on its last date, as functions of [u, x]."""
-    date, value, move = event.dates[-1], event.value, event.move
-    parts = [lambda t, y: value(0 * t + date, y[:, 1:], y[:, 0])] if value else []
-    return parts + ([lambda t, y: move(0 * t + date, y[:, 1:]) - y[:, 1:]] if move else [])
+def _is_continuous(event: EventRule, x: np.ndarray, typical_u: float) -> bool:
+    """In x and in u apart, or a small coupon's jump would be lost beside the change of u."""
+    dates, value, move = np.resize(event.dates, len(x)).astype(x.dtype), event.value, event.move
+    if move and not is_differentiable(lambda t, y: move(t, y) - y, dates, x):
+        return False
+    if not value:
+        return True
+    u = (typical_u * np.random.default_rng(0).uniform(0, 2, (len(x), 1))).astype(x.dtype)
+    return is_differentiable(lambda t, y: value(t, y, 0 * t + typical_u + 1e-3), dates, x) and (
+        is_differentiable(lambda t, v: value(t, 0 * v + x[0], v[:, 0]), dates, u)
+    )
+
+
+def _falls_at_boundary(dynamics: Dynamics, pilot: Pilot) -> bool:
+    """Whether jumps can cross from an obstacle to a boundary's value that lies under it."""
+    rules, where = dynamics.rules, [tf.constant(part) for part in pilot.exits]
+    if not (dynamics.jumps and rules.obstacle and rules.boundary and rules.boundary.value):
+        return False
+    return bool(np.any(rules.obstacle(*where) > rules.boundary.value(*where)))
 
 
 def _boundary_noise(dynamics: Dynamics, pilot: Pilot) -> float:

@@ -17,6 +17,7 @@ _MOST_INTERVALS = 200
 _INTERVALS_PER_TIME_CONSTANT = 12
 # Only the ends of a run of jumps are tested against a boundary, so runs must be rare.
 _INTERVALS_PER_WATCHED_JUMP = 6
+_SPREADS = (0.0, 0.1, -0.35, 0.7, -0.7)  # of the probed states, as shares of the start
 _SAME_DATE = 3e-6
 _CHUNK_NUMBERS = 2**21
 
@@ -94,32 +95,40 @@ def _rates(problem: PIDE, times: np.ndarray, states: np.ndarray) -> np.ndarray:
 
 
 def _coefficients(problem: PIDE, times: np.ndarray) -> np.ndarray:
-    """A few numbers for each time from every function that reads t, at three states."""
+    """A few numbers for each time from every function that reads t, at a few states."""
     terms, rng = problem.terms, np.random.default_rng(0)
-    states = problem.states_near()[:3]
-    # A change may act on one side of the start alone.
-    states[1:, : problem.dim] += np.outer([1, -2], states[1, : problem.dim] - problem.start)
+    states, count = problem.states_near()[: len(_SPREADS)], len(_SPREADS)
+    # A change may act on one side of the start alone, or only far from it.
+    sizes = np.where(problem.start == 0, 1.5, problem.start)
+    states[1:, : problem.dim] += np.outer(_SPREADS[1:], sizes)
     size = float(np.nanmax(np.abs([1e-3, *terms.terminal(tf.constant(states))])))
-    u, z = size * rng.uniform(0.5, 1, 3), size * rng.uniform(0.1, 0.3, (3, terms.noise_size))
+    u, z = (
+        size * rng.uniform(0.5, 1, count),
+        size * rng.uniform(0.1, 0.3, (count, terms.noise_size)),
+    )
     edge = terms.rules.boundary or ()
     plain = [terms.drift, terms.volatility, terms.obstacle, *edge[:2]]
     calls: list[Any] = [
         (function, ()) for function in plain + [term.varying_rate for term in terms.jumps]
     ]
     calls += [(terms.driver, (u, z))]
-    calls += [(term.effect, (term.law.draw(rng, 3),)) for term in terms.jumps if term.effect]
+    calls += [(term.effect, (term.law.draw(rng, count),)) for term in terms.jumps if term.effect]
     columns = [np.zeros((len(times), 1))]
     for function, extras in calls:
         if function and function.reads(0):
             numbers = max(int(np.prod(function.row_shape)), states.shape[1])
-            chunks = np.array_split(times, 1 + 3 * len(times) * numbers // _CHUNK_NUMBERS)
+            chunks = np.array_split(times, 1 + count * len(times) * numbers // _CHUNK_NUMBERS)
             columns.append(np.vstack([_sampled(function, t, states, *extras) for t in chunks]))
     return np.hstack(columns)
 
 
 def _sampled(function: Callable[..., tf.Tensor], t: np.ndarray, *rest: np.ndarray) -> np.ndarray:
     tiled = (tf.constant(np.concatenate([part] * len(t))) for part in rest)
-    values = function(tf.constant(np.repeat(t, 3)), *tiled).numpy().reshape(len(t), 3, -1)
-    if values.shape[2] > 4:  # each entry counts in proportion to its size, in two mixtures
+    values = (
+        function(tf.constant(np.repeat(t, len(_SPREADS))), *tiled)
+        .numpy()
+        .reshape(len(t), len(_SPREADS), -1)
+    )
+    if values.shape[2] > 2:  # each entry counts in proportion to its size, in two mixtures
         values = values @ np.random.default_rng(0).uniform(0, 1, (values.shape[2], 2))
     return values.reshape(len(t), -1)

@@ -39,6 +39,7 @@ class Stride(NamedTuple):
     interval: Interval
     after: Walkers
     is_true: tf.Tensor  # whether X itself would have moved so
+    arrived: tf.Tensor  # where, before the events and the boundary
 
 
 def move(
@@ -54,13 +55,13 @@ def move(
     step = dynamics.advance(t, walkers.x, h, draw, tables)
     x, is_absorbed = sampled_arrival(dynamics, t, h, step, noise.choices[:, -1])
     end = dynamics.grid.end(interval)
-    x = rules.states(end, x)[-1]
+    arrived, x = x, rules.states(end, x)[-1]
     if rules.absorbs:
         # Such a path stays where it was, so that late times are trained as much as early ones.
         is_absorbed |= rules.is_absorbed(end + dynamics.grid.margin, x)
         x = tf.where(is_absorbed[:, None], walkers.x, x)
     is_true = ~is_absorbed & ~dynamics.has_extra_jump(h, noise.path, rates)
-    return Stride(interval, Walkers(progress, x), is_true)
+    return Stride(interval, Walkers(progress, x), is_true, arrived)
 
 
 def recycle(

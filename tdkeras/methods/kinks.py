@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from tdkeras.network.soft_function import JUMPS, KINKS, RANKS, SUMS, Site, argument, grouped
 from tdkeras.network.stored_functions import Step, operations
+from tdkeras.support.derivatives import input_gradient
 
 ROWS = 1021  # a prime, so that the batch's axis is told from the others
 _MOST_SITES, _MOST_CUTS, _FEWEST_TERMS = 48, 4, 4
@@ -39,25 +40,55 @@ def find_sites(stored: dict[str, Any], t: tf.Tensor, x: tf.Tensor) -> dict[str, 
                 met.append((step, inputs))
     sites, repeats = {}, {}
     extremes: dict[Any, str] = {}
+    blurred: set[str] = set()
     for step, inputs in met:
         if step.type in _ROUGH:
             return None
+        if blurred.intersection(step.inputs):
+            blurred.update(step.outputs)
+            # A test that turns on exact equality would never see it again.
+            is_test = step.type in (*JUMPS[1:], "Equal", "NotEqual")
+            if is_test and np.mean(np.equal(*inputs)) > 0.01:
+                return None
         if step.type in ("Max", "Min"):  # a rule often takes the same worst or best twice
             key = step.type, step.attr("keep_dims"), *(np.array(a).tobytes() for a in inputs)
             if extremes.setdefault(key, step.outputs[0]) != step.outputs[0]:
                 repeats[step.name] = extremes[key]
+                blurred.update(step.outputs)
                 continue
         if step.type in KINKS + JUMPS + RANKS + SUMS and inputs[0].dtype.is_floating:
             weights = None
             if step.type == "TopKV2":
-                weights = tape.gradient(values[stored["output"]], values[step.outputs[0]])
+                weights = _rank_weights(stored, values, step, tape)
             if site := _site(step, inputs, weights, x.shape[1]):
                 sites[step.name] = site._asdict()
+                blurred.update(step.outputs if step.type not in SUMS else ())
     return (
         None
         if len(sites) > _MOST_SITES
         else {"function": stored, "sites": sites, "repeats": repeats}
     )
+
+
+def _rank_weights(
+    stored: dict[str, Any], values: dict[str, tf.Tensor], sort: Step, tape: tf.GradientTape
+) -> np.ndarray:
+    """The function's slope in each sorted member. One that is only compared gets its own mark."""
+    ranked, output = values[sort.outputs[0]], values[stored["output"]]
+    weights = np.array(input_gradient(tape, output, ranked))
+    steps = operations(stored)
+    later = steps[[step.name for step in steps].index(sort.name) + 1 :]
+    if any(step.type in JUMPS for step in later):
+        length, mark = ranked.shape[-1], np.abs(weights).max() or 1.0
+        for rank in np.flatnonzero(~weights.reshape(-1, length).any(axis=0)):
+            mixed = tf.where(np.arange(length) == rank, tf.reverse(ranked, [0]), ranked)
+            changed = {**values, sort.outputs[0]: mixed}
+            for step in later:
+                results = step.run([changed[name] for name in step.inputs])
+                changed.update(zip(step.outputs, results, strict=True))
+            if not np.array_equal(changed[stored["output"]], output):
+                weights[..., rank] = mark * (2 + rank / length)
+    return weights
 
 
 def is_rough(fields: dict[str, Any]) -> bool:
@@ -78,7 +109,7 @@ def ranks_many(fields: dict[str, Any]) -> bool:
 
 
 def _site(
-    step: Step, inputs: list[tf.Tensor], weights: tf.Tensor | None, width: int
+    step: Step, inputs: list[tf.Tensor], weights: np.ndarray | None, width: int
 ) -> Site | None:
     given = argument(step, inputs)
     shape = given.shape.as_list()
@@ -127,9 +158,9 @@ def _site(
     )
 
 
-def _cuts(site: Site, weights: tf.Tensor) -> list[int]:
+def _cuts(site: Site, weights: np.ndarray) -> list[int]:
     """The ranks between which the function weighs the sorted members alike."""
-    by_rank = np.moveaxis(tf.convert_to_tensor(weights).numpy(), -1, 0)
+    by_rank = np.moveaxis(weights, -1, 0)
     by_rank = np.pad(by_rank.reshape(len(by_rank), -1), [(1, 1), (0, 0)])
     changes = np.abs(np.diff(by_rank, axis=0)).mean(axis=1)
     cuts = np.flatnonzero(changes > 1e-4 * changes.max())

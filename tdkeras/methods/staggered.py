@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from tdkeras.dynamics import targets
 from tdkeras.dynamics import training_paths as walk
-from tdkeras.dynamics.grid import Interval
+from tdkeras.dynamics.grid import Grid, Interval
 from tdkeras.dynamics.pilot import run_pilot
 from tdkeras.dynamics.process import Noise, Tables
 from tdkeras.methods.method import Method
@@ -43,9 +43,10 @@ class Lesson(NamedTuple):
     nonlocal_term: tf.Tensor
 
 
-def _peak_rate(steps: tf.Tensor, intervals: int) -> tf.Tensor:
+def _peak_rate(steps: tf.Tensor, grid: Grid) -> tf.Tensor:
     """Short runs need a higher rate, but it makes TD diverge on paths that are seldom renewed."""
-    return tf.clip_by_value(4e-3 * tf.sqrt(3500 / steps), 3e-3, 1e-2 if intervals <= 24 else 3e-3)
+    is_short = grid.intervals <= 24 + min(grid.spans - 1, 12)
+    return tf.clip_by_value(4e-3 * tf.sqrt(3500 / steps), 3e-3, 1e-2 if is_short else 3e-3)
 
 
 class StaggeredMethod(Method):
@@ -139,7 +140,7 @@ class StaggeredMethod(Method):
         return math.ceil(rows / self.recipe.td_steps)
 
     def learning_rate(self, step: tf.Tensor, steps: Any) -> tf.Tensor:
-        peak = self.recipe.learning_rate or _peak_rate(steps, self.dynamics.grid.intervals)
+        peak = self.recipe.learning_rate or _peak_rate(steps, self.dynamics.grid)
         warm_up = tf.minimum((step + 1) / _WARM_UP_STEPS, 1)
         return peak * warm_up * (1 - step / steps) ** 3
 

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.dynamics import scouts, targets
+from tdkeras.dynamics import scales, scouts, targets
 from tdkeras.dynamics.grid import Grid, Interval
 from tdkeras.dynamics.pilot import PATHS, Pilot, run_pilot
 from tdkeras.dynamics.process import Dynamics
@@ -48,30 +48,31 @@ def survey(
     """`fewest` is of intervals. The three arguments before it are for a run that has begun."""
     pace, is_paper = pace_of(problem), isinstance(recipe, PaperRecipe)
 
-    def dynamics_for(intervals: int) -> Dynamics:
-        chosen = grid or (
-            Grid.plain(problem.horizon, intervals) if is_paper else pace.grid(intervals)
-        )
+    def grid_for(intervals: int) -> Grid:
+        return Grid.plain(problem.horizon, intervals) if is_paper else pace.grid(intervals)
+
+    def dynamics_on(chosen: Grid) -> Dynamics:
         check_size(problem, recipe, rows, chosen.intervals)
-        return Dynamics(problem, tf.as_dtype(recipe.dtype), chosen, as_format_1)
+        dynamics = Dynamics(problem, tf.as_dtype(recipe.dtype), chosen, as_format_1)
+        if is_paper:
+            dynamics.least_training_rate = 0.0
+        return dynamics
 
     # Over a shorter interval, the gain from stopping would be lost in the network's error.
     fewest = 10 if problem.terms.obstacle else fewest or 24
     intervals = recipe.intervals or pace.intervals(fewest)
-    dynamics = dynamics_for(intervals)
-    if is_paper:
-        dynamics.least_training_rate = 0.0
-    pilot, steer = run_pilot(dynamics, rng), None
+    # A resumed run must meet the same pilots as it did at first, so its own grid comes last.
+    dynamics = dynamics_on(grid if grid and as_format_1 else grid_for(intervals))
+    pilot, steer, scouting = run_pilot(dynamics, rng), None, None
     if not is_paper:
-        rate = _rate_of_change(dynamics, pilot)
         scouting = _scouting(dynamics, pilot) if may_steer else None
-        needed = recipe.intervals or pace.intervals(
-            _STEERED_INTERVALS if scouting else fewest, rate
-        )
-        if scouting or needed > intervals:
-            intervals, dynamics = needed, dynamics_for(needed)
-            steer = _steer_half(dynamics, *scouting) if scouting else None
-            pilot = run_pilot(dynamics, rng, steer)
+        fewest = _STEERED_INTERVALS if scouting else fewest
+        intervals = recipe.intervals or pace.intervals(fewest, _rate_of_change(dynamics, pilot))
+    grid = grid or grid_for(intervals)
+    if scouting or grid.to_json() != dynamics.grid.to_json():
+        dynamics = dynamics_on(grid)
+        steer = _steer_half(dynamics, *scouting) if scouting else None
+        pilot = run_pilot(dynamics, rng, steer)
     return Survey(pace, intervals, dynamics, pilot, smoothness_of(dynamics, pilot), steer)
 
 
@@ -92,8 +93,16 @@ def _scouting(dynamics: Dynamics, pilot: Pilot) -> tuple[float, np.ndarray] | No
         return None
     x = tf.constant(pilot.final_x[:PATHS])
     t = pilot.t[: len(x)]
-    g, slope = value_and_slope(problem.terms.terminal, x)
+    rules, horizon = dynamics.rules, problem.horizon + 0 * x[:, 0]
+
+    def payoff(y: tf.Tensor) -> tf.Tensor:
+        states = rules.states(horizon, y)
+        return rules.settle(horizon, states, problem.terms.terminal(states[-1]))
+
+    g, slope = value_and_slope(payoff, x)
     u, spread = float(np.mean(g)), float(np.ptp(g))
+    if rules.events or rules.boundary:  # they pay too
+        spread = max(spread, 4 * scales.value_range(dynamics, pilot)[1])
     z = np.nan_to_num(dynamics.diffusion.transposed(tf.constant(t), x, slope))
     tilt = np.nan_to_num(scouts.drift_and_cost(problem, t, x.numpy(), u, z)[0])
     typical = np.sqrt(problem.horizon * np.mean(np.sum(tilt**2, axis=1)))

@@ -17,6 +17,13 @@ Function = Callable[..., tf.Tensor]
 Field = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 
 
+def _only(is_due: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+    """The same rows. A rule's slope may be NaN where it is not due, and must not get through."""
+    return tf.where(
+        is_due if rows.shape.rank == 1 else is_due[:, None], rows, tf.stop_gradient(rows)
+    )
+
+
 class EventRule(NamedTuple):
     dates: np.ndarray
     value: Function | None
@@ -66,7 +73,9 @@ class Rules(NamedTuple):
             x = states[-1]
             if event.move:
                 date, is_due = calendar.nearest(event.dates, t)
-                x = self.moved_inside(t, tf.where(is_due[:, None], event.move(date, x), x))
+                x = self.moved_inside(
+                    t, tf.where(is_due[:, None], event.move(date, _only(is_due, x)), x)
+                )
             states.append(x)
         return states
 
@@ -83,7 +92,7 @@ class Rules(NamedTuple):
         for event, x in reversed(list(zip(self.events, states, strict=False))):
             if event.value:
                 date, is_due = calendar.nearest(event.dates, t)
-                u = tf.where(is_due, event.value(date, x, u), u)
+                u = tf.where(is_due, event.value(date, _only(is_due, x), _only(is_due, u)), u)
         if self.events or margin:
             u = self.between_dates(tf.maximum(t - margin, 0), states[0], u)
         return u
@@ -98,9 +107,7 @@ class Rules(NamedTuple):
         if not self.terminal:
             return continuation
         at_horizon = t >= self.horizon * (1 - calendar.rounding(t.dtype))
-        # The slope of g may be NaN at earlier points.
-        x = tf.where(at_horizon[:, None], x, tf.stop_gradient(x))
-        return tf.where(at_horizon, self.terminal(x), continuation)
+        return tf.where(at_horizon, self.terminal(_only(at_horizon, x)), continuation)
 
     def to_json(self, width: int, dtype: tf.DType) -> dict[str, Any]:
         """All but g, which a model can do without. Raises TypeError for what cannot be stored."""

@@ -125,6 +125,8 @@ class SoftFunction:
 
 
 def _run(step: Step, inputs: list[tf.Tensor], dtype: tf.DType) -> list[tf.Tensor]:
+    if step.type in ("Log", "Sqrt", "Rsqrt"):  # a softened argument can stray below zero
+        return step.run([tf.maximum(inputs[0], 1e-12)])
     takes_truth = step.type in (*_LOGIC, "All", "Any") and (
         step.type != "Cast" or step.attr("SrcT") == tf.bool
     )
@@ -191,7 +193,7 @@ def _soften(
         chance = tf.sigmoid(a / (0.55 * width))
         columns += [_mixed(standard, learned), _mixed(chance - 0.5, learned)]
         return [restored(2 * chance - 1 if step.type == "Sign" else chance)]
-    ramp = soft.ramp(a, 0.55 * width)
+    ramp = soft.ramp(a, 0.55 * width) + 1e-9 * scale  # a power of zero has no finite curvature
     if site.is_wide:  # the layers that follow could not mend the shape of each
         share, wider, later = tf.unstack(learned[..., _OFFSET], axis=2)
         other = soft.ramp(a + left * scale * later, width * tf.exp(wider))

@@ -48,7 +48,10 @@ def train_to(
             max(run.stage.steps * run.stage.paths // 100_000, 3),
         )
         rng = stream(run.seed, CHECKS, len(run.outcomes))
-        estimate = verifier.field(rng, rows, min(rounds, 32), tolerance)
+        try:
+            estimate = verifier.field(rng, rows, min(rounds, 32), tolerance)
+        except FloatingPointError as error:
+            return run.method.trained_model(weights), f"The `tolerance` is not checked: {error}"
         if estimate.error <= tolerance and estimate.at_most <= _MARGIN * tolerance:
             return run.method.trained_model(weights), None
         if estimate.at_most <= min((each.at_most for each in run.outcomes), default=np.inf):

@@ -19,7 +19,8 @@ class AccuracyWarning(UserWarning):
 def complaint(verifier: Verifier, pilot: Pilot, paths: int, rng: np.random.Generator) -> str | None:
     """What is wrong, if anything. A quarter of the paths leave from the start."""
     count, state = 3 * paths // 4 // _RESTARTS, verifier.problem.state
-    t, x = pilot.t[:count], pilot.x[:count]
+    # On a date, the pilot's states have already met its events.
+    t, x = pilot.t[:count] + verifier.dynamics.grid.margin, pilot.x[:count]
     times = np.append(np.repeat(t, _RESTARTS), np.zeros(paths // 4))
     states = np.vstack([np.repeat(x, _RESTARTS, axis=0), np.tile(state, (paths // 4, 1))])
     samples = verifier.restarted(times, states, verifier.dynamics.grid.marks(1), rng)

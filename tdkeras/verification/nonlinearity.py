@@ -48,15 +48,15 @@ def assess(
 ) -> Curvature:
     """From the driver's second difference over errors of the size that the samples show."""
     problem, rng = dynamics.problem, np.random.default_rng(0)
-    if _is_affine(problem, legs.x[0, 0].astype(np.float64), estimate.value):
-        return Curvature(True)
     h = (legs.end - legs.t).astype(np.float64)
     left = h[:, 0].sum()
     if not left:
-        return Curvature(False)
+        return Curvature(True)  # the driver has no time to act
     at = rng.choice(len(h), _POINTS, p=h[:, 0] / left), rng.integers(h.shape[1], size=_POINTS)
     t, x = tf.constant(legs.t[at]), tf.constant(legs.x[at])
     here = targets.local_solution(dynamics, model.continuation, t, x)
+    if _is_affine(problem, legs.t[at], legs.x[at], float(np.abs(here.u).max())):
+        return Curvature(True)
     # The samples' variance is at least the integral of the squared error of z along a path.
     u_error = np.hypot(estimate.value - network, estimate.variance**0.5)
     z_error = rng.normal(size=here.z.shape) * (estimate.variance / left / here.z.shape[1]) ** 0.5
@@ -67,19 +67,18 @@ def assess(
         )
         second += np.nanmean(np.abs(above + below - 2 * here.f))
     g = problem.terms.terminal(tf.constant(legs.next_x[-1])).numpy()
-    gain = max(abs(estimate.value), float(np.ptp(g))) or 1.0
+    gain = max(abs(estimate.value), float(np.ptp(g)), float(np.ptp(here.u))) or 1.0
     controls = scouts.paying_controls(problem, legs.t[at], legs.x[at], estimate.value, gain)
     freedom = 0.0 if dynamics.diffusion.is_zero else controls.freedom
     size = max(abs(estimate.value), 0.1 * float(np.abs(here.u).mean()))
     return Curvature(False, float(_SAFETY * left * second / 2), size, freedom, here.z.shape[1])
 
 
-def _is_affine(problem: PIDE, x: np.ndarray, value: float) -> bool:
+def _is_affine(problem: PIDE, times: np.ndarray, x: np.ndarray, value: float) -> bool:
     """Whether f at the midpoint of two (u, z) is the mean of f at both, at many scales."""
-    rng, rows = np.random.default_rng(0), 256
-    scale = (abs(value) or 1.0) * np.geomspace(0.01, 100, rows)
-    t = tf.constant(rng.uniform(0, problem.horizon, rows))
-    states = tf.constant(x + 0.2 * rng.random((rows, len(x))) * np.where(x == 0, 1.0, x))
+    rng, rows = np.random.default_rng(0), len(x)
+    scale = (abs(value) or 1.0) * np.geomspace(1e-3, 100, rows)
+    t, states = tf.constant(times, tf.float64), tf.constant(x, tf.float64)
     u = scale * rng.normal(size=(2, rows))
     z = scale[:, None] * rng.normal(size=(2, rows, problem.terms.noise_size))
     low, high, middle = (

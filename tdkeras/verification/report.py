@@ -36,6 +36,8 @@ class Report:
         effective_paths: how many equally weighted ones they are worth.
         intervals: of the finer grid.
         tolerance_met: whether the half-width reached `tolerance`; `None` if none was given.
+        typical_size: of u on the paths, if it can change sign. Errors are judged against a tenth
+            of it where `value` is smaller.
         doubts: why the interval may not hold, if there is any such reason.
     """
 
@@ -58,6 +60,7 @@ class Report:
     linearisation_error: float = 0.0
     field_is_bound: bool = False
     effective_paths: float | None = None
+    typical_size: float = 0.0
     doubts: tuple[str, ...] = ()
 
     @property
@@ -97,9 +100,9 @@ class Report:
         return f"Poor: the network may be off by {worst:.1%}. Train longer{advice}."
 
     def _share(self, amount: float) -> float:
-        if self.value == 0:
+        if not (size := max(abs(self.value), 0.1 * self.typical_size)):
             return math.copysign(math.inf, amount) if amount else 0.0
-        return amount / abs(self.value)
+        return amount / size
 
     def __str__(self) -> str:
         low, high = self.interval

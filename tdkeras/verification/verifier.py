@@ -105,6 +105,7 @@ class Verifier:
             if current.batches >= _MIN_BATCHES:
                 best = min(best, current, key=half_width)
         network = float(self.served(times[:1], states[:1])[0])
+        along = self.served(legs.t[:, :16].ravel(), legs.x[:, :16].reshape(-1, len(state)))
         curvature = nonlinearity.assess(self.dynamics, self.model, legs, network, best)
         low, high = best.interval(self._rounding * abs(best.value) + curvature.neglected)
         is_bound = bool(spread and not _is_resolved(spread))
@@ -128,6 +129,7 @@ class Verifier:
             effective_paths=best.effective_paths,
             intervals=2 * best.refinement * grid.intervals,
             tolerance_met=(high - low) / 2 <= tolerance * abs(best.value) if tolerance else None,
+            typical_size=0.0 if self.model.never_negative else float(np.abs(along).mean()),
             doubts=(*curvature.doubts(self._was_scouted), *_doubts_of_weights(best)),
         )
 

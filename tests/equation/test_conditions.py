@@ -11,7 +11,7 @@ import tdkeras as td
 from tdkeras.dynamics.plain_paths import simulate
 from tdkeras.dynamics.stiffness import pace_of
 from tdkeras.equation.fingerprint import differing_parts, fingerprint
-from tests.helpers import assert_mean, covers, pide, small_recipe, tfd
+from tests.helpers import assert_mean, covers, pide, run_of, small_recipe, tfd
 
 
 def keep(t, x, u):
@@ -88,6 +88,26 @@ def test_events_act_in_their_order_on_both_sides_of_a_date_also_when_served(tmp_
         report = solution.verify(problem, t=date, x=[3.0], paths=256)
         assert report.value == pytest.approx(right, rel=1e-3)
         assert report.bounds is None
+
+
+def test_an_event_happens_once_for_a_path_that_starts_a_moment_before_it():
+    problem = pide(diffusion=0.2, events=[td.Event(0.5, lambda t, x, u: u + tf.sqrt(x[:, 0] ** 2))])
+    solution = td.solve(problem, small_recipe(steps=100))
+    assert solution.verify(t=0.5 - 1e-6, x=[1.0], paths=256).value == pytest.approx(2, abs=0.02)
+
+
+def test_the_survey_sees_what_only_a_date_or_an_exit_shows():
+    def surveyed(**changes):
+        return run_of(pide(diffusion=0.2, **changes), small_recipe())
+
+    coupon = td.Event([0.5, 1], lambda t, x, u: u + tf.cast((t < 1) & (x[:, 0] > 1), x.dtype))
+    assert not surveyed(terminal=100, events=[coupon]).survey.smoothness.dates
+    deficit = td.Boundary(lambda t, x: x[:, 0] - 0.9, lambda t, x: x[:, 0] - 0.9)
+    assert not surveyed(terminal=0, boundary=deficit).method.model.never_negative
+    cliquet = td.Event(
+        [0.5, 1], lambda t, x, u: u + 1e6 * tf.nn.relu(x[:, 0] - 1), lambda t, x: 0 * x + 1
+    )
+    assert 5e4 < surveyed(terminal=0, events=[cliquet]).method.model.value_scale < 5e5
 
 
 def test_a_bermudan_put_has_tight_bounds_and_is_exercised_on_its_dates_only():

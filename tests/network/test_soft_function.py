@@ -25,6 +25,7 @@ PAYOFFS = {
     "spreads": lambda x: tf.reduce_sum(tf.abs(x[:, :3] - x[:, 3:]), 1),
     "corridor": lambda x: tf.cast((x[:, 0] > 0.9) & ~(x[:, 1] >= 1.2), x.dtype),
     "all above": lambda x: tf.where(tf.reduce_all(x > 0.7, 1), x[:, 0], 0.0),
+    "ranked barrier": lambda x: tf.where(tf.sort(x)[:, 0] > 0.7, tf.sort(x)[:, -1], 0.0),
     "cap": lambda x: tf.clip_by_value(tf.reduce_mean(x, 1), 0.9, 1.1),
 }
 

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import tdkeras as td
+from experiments import hard
 from tests.helpers import ENVIRONMENT, FORMAT_1, ROOT, pide, python, small_recipe
 
 JOB = ROOT / "tests" / "training" / "training_job.py"
@@ -121,6 +122,17 @@ def test_ctrl_c_leaves_a_checkpoint_and_a_damaged_one_falls_back(recipe, tmp_pat
     np.testing.assert_equal(resumed.history, whole.history)
     np.testing.assert_equal(resumed.model.get_weights(), whole.model.get_weights())
     assert td.solve(problem, recipe, checkpoint_dir=tmp_path).y0 == whole.y0
+
+
+def test_a_steered_run_resumes_to_the_same_weights(tmp_path):
+    def interrupt(progress):
+        raise KeyboardInterrupt
+
+    problem, recipe = hard.steered_step(), small_recipe(steps=70)
+    with pytest.raises(KeyboardInterrupt):
+        td.solve(problem, recipe, checkpoint_dir=tmp_path, callbacks=[interrupt])
+    resumed = td.solve(problem, recipe, checkpoint_dir=tmp_path)
+    np.testing.assert_equal(resumed.history, td.solve(problem, recipe).history)
 
 
 def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
