@@ -57,10 +57,13 @@ class Grid:
         left = tf.where(self._of(span, self.is_graded) > 0, left**_GRADING, left)
         return tf.where(left > 0, first + (last - first) * (1 - left), last)
 
-    def next_interval(self, progress: tf.Tensor, offset: tf.Tensor) -> tuple[Interval, tf.Tensor]:
+    def next_interval(
+        self, progress: tf.Tensor, offset: tf.Tensor, snaps: bool = True
+    ) -> tuple[Interval, tf.Tensor]:
         """Each path's coming interval, and its progress afterwards.
 
-        A span's first interval has a random length, so that u is trained at every t.
+        A span's first interval has a random length, so that u is trained at every t. One that
+        ends a sliver before its span does `snaps` to that end.
         """
         span = tf.floor(progress)
         choices = [self.counts > 3, self.counts > 1, self.is_graded]
@@ -69,7 +72,9 @@ class Grid:
         stride = tf.where(progress == span, least + reach * offset, 1)
         after = tf.minimum(progress + stride / self._of(span, self.counts), span + 1)
         t, last = self.time(progress), self._of(span, self.knots[1:])
-        is_last = self.time(after) > last - _SHORTEST * self.knots[-1]
+        is_last = (
+            self.time(after) > last - _SHORTEST * self.knots[-1] if snaps else after >= span + 1
+        )
         after = tf.where(is_last, span + 1, after)
         return Interval(t, self.time(after) - t, is_last), after
 

@@ -83,7 +83,7 @@ class Dynamics:
         self.dtype = dtype
         self.grid = grid if isinstance(grid, Grid) else Grid.plain(problem.horizon, grid)
         self.diffusion = Diffusion(problem, dtype, treats_roots=not as_format_1)
-        self._as_format_1 = as_format_1
+        self.as_format_1 = as_format_1
         self.least_training_rate = _MIN_TRAINING_JUMPS / problem.horizon
         longest, terms = self.grid.longest, problem.terms.jumps
         self.rates = [term.total_rate for term in terms]
@@ -104,7 +104,7 @@ class Dynamics:
         self.has_brownian = not self.diffusion.is_zero or self.brownian_size > self.diffusion.size
 
     def tables(self, rng: np.random.Generator) -> tuple[Table, ...]:
-        return tuple(process.table(rng, not self._as_format_1) for process in self.jumps)
+        return tuple(process.table(rng, not self.as_format_1) for process in self.jumps)
 
     def noise(self, seed: tf.Tensor, rows: int, uniforms: int | None = None) -> Noise:
         """Random numbers for `draw`, or with another number of uniform columns."""

@@ -46,7 +46,9 @@ def move(
     dynamics: Dynamics, walkers: Walkers, noise: WalkNoise, tables: Tables, steer: Steer = None
 ) -> Stride:
     """One interval, and the events at its end."""
-    interval, progress = dynamics.grid.next_interval(walkers.progress, noise.choices[:, 0])
+    interval, progress = dynamics.grid.next_interval(
+        walkers.progress, noise.choices[:, 0], snaps=not dynamics.as_format_1
+    )
     (t, h, _), rules = interval, dynamics.rules
     rates = dynamics.drawing_rates(t, walkers.x)
     draw = dynamics.draw(h, noise.path, tables, dynamics.raised_for_training(rates))

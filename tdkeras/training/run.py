@@ -69,8 +69,7 @@ class Run:
             model, dynamics = format_1.refitted_model(problem, settings)
             grid = dynamics.grid
         rng, may_steer = np.random.default_rng(self.seed), plan.get("steers", not snapshot)
-        self._as_format_1 = plan.get("as_format_1", bool(snapshot))
-        begun = grid, may_steer, self._as_format_1
+        begun = grid, may_steer, plan.get("as_format_1", bool(snapshot))
         self.survey = survey(problem, recipe, replicas.rows, rng, *begun, fewest_intervals)
         self.method = build_method(self.survey, recipe, rng, model)
         if snapshot:
@@ -137,7 +136,7 @@ class Run:
             "config": self.method.model.get_config(),
             "grid": self.survey.dynamics.grid.to_json(),
             "steers": self.survey.scouts is not None,
-            "as_format_1": self._as_format_1,
+            "as_format_1": self.survey.dynamics.as_format_1,
             "stage": self.stage,
             "outcomes": self.outcomes,
             "best": len(self.best),

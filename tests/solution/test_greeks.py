@@ -33,4 +33,5 @@ def test_keras_exports_the_model_its_own_way(basket, tmp_path):
     assert isinstance(basket.model, keras.Model)
     basket.model.export(str(tmp_path), verbose=False)
     inputs = tf.zeros(1), tf.constant(basket.start[None], tf.float32)
-    assert tf.saved_model.load(str(tmp_path)).serve(inputs)[0][0] == pytest.approx(basket.y0)
+    loaded = tf.saved_model.load(str(tmp_path))
+    assert loaded.serve(inputs)[0][0] == pytest.approx(basket.y0)

@@ -42,9 +42,8 @@ def test_a_saved_solution_opens_whole_and_saves_again(name, tmp_path):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_finished_checkpoint_gives_the_same_solution(name, tmp_path):
     folder = shutil.copytree(FIXTURES / name / "checkpoints", tmp_path / "run")
-    for _ in range(2):  # the first call writes it again, in today's format
-        solution = td.solve(PROBLEMS[name](), recipe(name), checkpoint_dir=folder)
-        assert_gives_the_releases_numbers(solution, name)
+    solution = td.solve(PROBLEMS[name](), recipe(name), checkpoint_dir=folder)
+    assert_gives_the_releases_numbers(solution, name)
 
 
 @pytest.mark.parametrize("name", ["american_worst_of", "control_with_a_break"])
@@ -60,6 +59,8 @@ def test_a_checkpoint_from_half_way_carries_on(name, tmp_path):
     assert steps == list(range(51, 101))
     expected = json.loads((FIXTURES / name / "expected.json").read_text())["y0"]
     np.testing.assert_allclose(solution.history["y0"], expected, rtol=5e-3)
+    # That wrote a checkpoint of today's format, which holds the older network.
+    assert td.solve(PROBLEMS[name](), recipe(name), checkpoint_dir=tmp_path).y0 == solution.y0
 
 
 def test_names_arguments_and_their_defaults_are_kept():

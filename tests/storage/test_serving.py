@@ -2,7 +2,6 @@ import json
 import os
 import re
 import sys
-import types
 from concurrent import futures
 
 import keras
@@ -41,7 +40,9 @@ class WithParameters(keras.Model):
     """u = 2 vol Σx + K t, with all that an export reads of a model."""
 
     horizon = 1.0
-    domain = types.SimpleNamespace(contains=lambda t, state: state[:, 2] <= 0.4)
+
+    def covers(self, t, state):
+        return state[:, 2] <= 0.4
 
     def __init__(self):
         super().__init__()
