@@ -134,7 +134,7 @@ def test_the_chance_of_touching_has_no_bias_even_on_two_intervals(rng):
 
 
 def test_a_double_barrier_is_met_and_known_outside(anywhere):
-    solution = td.solve(td.catalogue.double_barrier(), td.Recipe.quick(steps=800))
+    solution = td.solve(td.catalogue.double_barrier(), td.Recipe(steps=2000))
     assert solution.y0 == pytest.approx(2.6387, rel=0.01)
     assert covers(solution.verify(paths=1024, field=False), 2.6387)
     u = solution.value(0.2, [[119.999], [120], [150], [20]])
@@ -177,6 +177,7 @@ def test_all_the_rules_work_together_and_resume(tmp_path):
         region=tfd.Uniform(0.8, 1.5),
         parameters={"vol": (0.1, 0.2)},
     )
-    solution = td.solve(problem, small_recipe(steps=300), checkpoint_dir=tmp_path)
-    assert td.solve(problem, small_recipe(steps=300), checkpoint_dir=tmp_path).y0 == solution.y0
+    recipe = td.Recipe.quick(steps=600)
+    solution = td.solve(problem, recipe, checkpoint_dir=tmp_path)
+    assert td.solve(problem, recipe, checkpoint_dir=tmp_path).y0 == solution.y0
     assert solution.y0 == pytest.approx(solution.verify(paths=256, field=False).value, rel=0.1)

@@ -92,17 +92,18 @@ def test_mistakes_are_refused_by_name(family, use, message):
 
 
 def test_self_exciting_jumps_have_the_mean_count_of_a_hawkes_process():
-    """λ = 1 + N, so E N(1) = e − 1. The drift undoes the compensator, which leaves the count."""
+    """λ = 1 + N, so E N(t) = eᵗ − 1. The drift undoes the compensator, which leaves the count."""
     jumps = td.CompoundPoisson(lambda t, x: 1 + tf.nn.relu(x[:, 0]), tfd.Deterministic(1.0))
     problem = pide(
         start=[0.0],
+        horizon=0.5,
         drift=lambda t, x: 1 + tf.nn.relu(x),
         jumps=jumps,
         terminal=lambda x: x[:, 0] ** 2,
     )
     report = td.solve(problem, small_recipe(steps=600)).verify(paths=4096, field=False)
-    mean = np.e - 1  # N is geometric, with variance e(e − 1)
-    assert covers(report, np.e * mean + mean**2)
+    mean = np.expm1(0.5)  # N is geometric
+    assert covers(report, (1 + mean) * mean + mean**2)
     assert np.ptp(report.interval) < 0.05 * report.value
 
 
