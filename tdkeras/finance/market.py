@@ -96,7 +96,7 @@ class Market:
             return checks.real(name, value)
         if value not in self.box:
             raise ValueError(
-                f"`{name}` is {value!r}, which is neither a number nor one of the `parameters` "
+                f"`{name}` is {value!r}, but must be real numbers or one of the `parameters` "
                 f"({', '.join(self.box) or 'none given'})."
             )
         return value
