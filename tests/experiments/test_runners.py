@@ -10,7 +10,7 @@ from tests.helpers import module
 
 def run(name, folder, *flags):
     module(f"experiments.{name}", "--quick", f"--output={folder}", *flags)
-    (output,) = folder.iterdir()
+    (output,) = folder.glob("*_quick")
     document = json.loads((output / "results.json").read_text())
     assert document["versions"]["tensorflow"]
     return output, document["results"], (output / "table.md").read_text()
