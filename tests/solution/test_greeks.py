@@ -34,4 +34,4 @@ def test_keras_exports_the_model_its_own_way(basket, tmp_path):
     basket.model.export(str(tmp_path), verbose=False)
     inputs = tf.zeros(1), tf.constant(basket.start[None], tf.float32)
     loaded = tf.saved_model.load(str(tmp_path))
-    assert loaded.serve(inputs)[0][0] == pytest.approx(basket.y0)
+    assert float(loaded.serve(inputs)[0][0]) == pytest.approx(basket.y0)

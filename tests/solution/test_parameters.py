@@ -101,7 +101,7 @@ def test_self_exciting_jumps_have_the_mean_count_of_a_hawkes_process():
         jumps=jumps,
         terminal=lambda x: x[:, 0] ** 2,
     )
-    report = td.solve(problem, small_recipe(steps=600)).verify(paths=4096, field=False)
+    report = td.solve(problem, small_recipe(steps=600)).verify(paths=16_384, field=False)
     mean = np.expm1(0.5)  # N is geometric
     assert covers(report, (1 + mean) * mean + mean**2)
     assert np.ptp(report.interval) < 0.05 * report.value
