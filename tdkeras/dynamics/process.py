@@ -103,6 +103,11 @@ class Dynamics:
         self.brownian_size = sum(self._blocks)
         self.has_brownian = not self.diffusion.is_zero or self.brownian_size > self.diffusion.size
 
+    @property
+    def has_balanced_tables(self) -> bool:
+        """Whether every table covers its law evenly, and so has hardly any sampling error."""
+        return all(process.term.law.can_balance for process in self.jumps)
+
     def tables(self, rng: np.random.Generator) -> tuple[Table, ...]:
         return tuple(process.table(rng, not self.as_format_1) for process in self.jumps)
 

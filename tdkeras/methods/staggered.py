@@ -146,8 +146,11 @@ class StaggeredMethod(Method):
 
     def table_lifetime(self, step: int, steps: int) -> int | None:
         # All paths share a table's sampling error, and that of the last few tables stays in u.
-        is_exact = all(process.term.law.can_balance for process in self.dynamics.jumps)
-        return None if is_exact or step < _LATE_SHARE * steps else _LATE_TABLE_STEPS
+        return (
+            None
+            if self.dynamics.has_balanced_tables or step < _LATE_SHARE * steps
+            else _LATE_TABLE_STEPS
+        )
 
     def losses(
         self, paths: Any, noise: Any, tables: Any, starts: walk.Walkers, tape: tf.GradientTape

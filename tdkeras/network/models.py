@@ -89,10 +89,8 @@ class SolutionModel(keras.Model):
         rules = self.rules
         states = rules.states(t, x)
         continuation = rules.ending_in_terminal(t, states[-1], self.continuation(t, states[-1]))
-        less = (
-            continuation - 1e-5 * (tf.abs(continuation) + tf.abs(self.solution_at(t, x)[0])) - 1e-30
-        )
         u = rules.settle(t, states, continuation)
+        less = continuation - 1e-5 * (tf.abs(continuation) + tf.abs(u)) - 1e-30
         stops = u == rules.settle(t, states, less)
         # Far out of the money both values are zero, and rounding must not decide.
         return stops & ~rules.is_absorbed(t, x) & ((u > 0) | (not self.never_negative))

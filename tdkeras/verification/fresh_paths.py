@@ -71,9 +71,10 @@ class FreshPaths:
         return [Leg(*map(np.stack, zip(*legs, strict=True))) for legs in (fine, coarse) if legs]
 
     def _tables(self, intervals: int, rng: np.random.Generator) -> Iterator[Tables]:
-        is_exact = all(process.term.law.can_balance for process in self.dynamics.jumps)
         while True:
-            yield from [self.dynamics.tables(rng)] * (1 + intervals // (1 if is_exact else _TABLES))
+            yield from [self.dynamics.tables(rng)] * (
+                1 + intervals // (1 if self.dynamics.has_balanced_tables else _TABLES)
+            )
 
     def _two_intervals(
         self,

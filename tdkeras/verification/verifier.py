@@ -178,8 +178,9 @@ class Verifier:
     ) -> np.ndarray:
         """One sample of u at each point."""
         (legs,) = self.corrector.paths.run(t, x, marks, False, rng)
-        is_exact = all(process.term.law.can_balance for process in self.dynamics.jumps)
-        return self.corrector.samples(legs, 1 if is_exact else 4, rng).learned
+        return self.corrector.samples(
+            legs, 1 if self.dynamics.has_balanced_tables else 4, rng
+        ).learned
 
     def served(self, t: np.ndarray, x: np.ndarray) -> np.ndarray:
         point = (tf.constant(part, self.dynamics.dtype) for part in (t, x))
