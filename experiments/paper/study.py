@@ -51,7 +51,8 @@ class Cell:
             shared["td_steps"] = self.td_steps
         if kind == "paper":
             steps = longest * self.intervals // (self.td_steps or 1)
-            return td.PaperRecipe(steps=_QUICK_STEPS if harness.QUICK.value else steps, **shared)
+            steps = _QUICK_STEPS if harness.QUICK.value else steps
+            return td.PaperRecipe(steps=steps, jit_compile=False, **shared)  # quicker on one thread
         steps = _QUICK_STEPS if harness.QUICK.value else _STEPS.value
         steps = round(steps * self.iterations / longest)
         return td.Recipe.quick(steps=steps, use_terminal=_USE_TERMINAL.value, **shared)

@@ -17,7 +17,7 @@ from tdkeras.methods.optimizers import Adam
 from tdkeras.methods.recipes import PaperRecipe
 from tdkeras.methods.survey import Survey
 from tdkeras.network.models import PaperNetwork, SolutionModel
-from tdkeras.support.derivatives import input_gradient
+from tdkeras.support.derivatives import value_and_slope
 
 _DECAY_STEPS = 5000
 _DECAY = 0.2
@@ -38,6 +38,13 @@ class Transition(NamedTuple):
     brownian: tf.Tensor  # ΔW
     owners: tf.Tensor  # the path of each jump
     moves: tf.Tensor  # G of each jump; zero in unused rows
+
+
+class Outputs(NamedTuple):
+    u: tf.Tensor
+    nonlocal_term: tf.Tensor
+    shielded: tf.Tensor  # the same, with no gradient in the shared layers
+    slope: tf.Tensor
 
 
 def td_error(
@@ -183,38 +190,44 @@ class PaperMethod(Method):
         return self.four_losses(transitions, final_x), PaperPaths(interval, x, final_x)
 
     def four_losses(self, transitions: list[Transition], final_x: tf.Tensor) -> list[tf.Tensor]:
-        problem, model = self.dynamics.problem, self.model
-        terms = [self._interval_terms(transition) for transition in transitions]
-        _, f_dt, z_dw, compensated, constraint = (
-            tf.add_n(list(part)) for part in zip(*terms, strict=True)
+        """The points of all k intervals pass through the network together, which is quicker."""
+        problem, diffusion, model = self.dynamics.problem, self.dynamics.diffusion, self.model
+        rows, last = final_x.shape[0], transitions[-1]
+        shifted = [
+            each._replace(owners=each.owners + i * rows) for i, each in enumerate(transitions)
+        ]
+        t, x, _, brownian, owners, moves = (tf.concat(a, 0) for a in zip(*shifted, strict=True))
+        sloped, plain = [(problem.horizon + 0 * last.t, final_x)], []
+        (plain if diffusion.is_zero else sloped).append((t, x))
+        plain.append((last.t + self.dt, last.next_x))
+        plain.append((tf.gather(t, owners), tf.gather(x, owners) + moves))
+        final, here, ahead, landed = [*self._outputs(sloped, True), *self._outputs(plain, False)]
+        z = tf.zeros_like(brownian) if diffusion.is_zero else diffusion.transposed(t, x, here.slope)
+        jumps = tf.math.unsorted_segment_sum(
+            landed.u - tf.gather(here.u, owners), owners, x.shape[0]
         )
-        next_u = model.continuation(transitions[-1].t + self.dt, transitions[-1].next_x)
-        with tf.GradientTape(persistent=True) as tape:
-            tape.watch(final_x)
-            final_u = model.continuation(problem.horizon + 0 * final_x[:, 0], final_x)
-            g = problem.terms.terminal(final_x)
-        u_x, g_x = (input_gradient(tape, value, final_x) for value in (final_u, g))
+        by_interval = (
+            problem.terms.driver(t, x, here.u, z) * self.dt,
+            tf.reduce_sum(z * brownian, axis=1),
+            jumps - self.dt * here.nonlocal_term,
+            # Open in the paper: Loss 4 trains the second output's own weights alone, or it drags u.
+            tf.stop_gradient(jumps) - self.dt * here.shielded,
+        )
+        *rewards, constraint = (tf.reduce_sum(tf.reshape(a, [-1, rows]), 0) for a in by_interval)
+        g, g_x = value_and_slope(problem.terms.terminal, final_x)
         return [
-            tf.reduce_mean(tf.square(td_error(terms[0][0], next_u, f_dt, z_dw, compensated))),
-            terminal_loss(final_u, g, self.recipe.intervals),
-            terminal_gradient_loss(u_x, g_x, self.recipe.intervals),
+            tf.reduce_mean(tf.square(td_error(here.u[:rows], ahead.u, *rewards))),
+            terminal_loss(final.u, g, self.recipe.intervals),
+            terminal_gradient_loss(final.slope, g_x, self.recipe.intervals),
             martingale_loss(constraint),
         ]
 
-    def _interval_terms(self, transition: Transition) -> tuple[tf.Tensor, ...]:
-        """u, f Δt, z·ΔW, and the compensated sum of the jumps of u for Loss 1 and for Loss 4."""
-        t, x, _, brownian, owners, moves = transition
-        with tf.GradientTape() as tape:
+    def _outputs(self, groups: list[tuple[tf.Tensor, tf.Tensor]], has_slope: bool) -> list[Outputs]:
+        t, x = (tf.concat(part, 0) for part in zip(*groups, strict=True))
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(x)
             u, nonlocal_term = self.model.outputs_at(t, x)
-        z = tf.zeros_like(brownian)
-        if not self.dynamics.diffusion.is_zero:
-            z = self.dynamics.diffusion.transposed(t, x, tape.gradient(u, x))
-        landed = self.model.continuation(tf.gather(t, owners), tf.gather(x, owners) + moves)
-        jumps = tf.math.unsorted_segment_sum(landed - tf.gather(u, owners), owners, x.shape[0])
-        f = self.dynamics.problem.terms.driver(t, x, u, z)
-        # Open in the paper: Loss 4 trains the second output's own weights alone, or it drags u.
-        _, shielded = self.model.outputs_at(t, x, shield_trunk=True)
-        constraint = tf.stop_gradient(jumps) - self.dt * shielded
-        z_dw = tf.reduce_sum(z * brownian, axis=1)
-        return u, f * self.dt, z_dw, jumps - self.dt * nonlocal_term, constraint
+        shielded = self.model.outputs_at(t, x, shield_trunk=True)[1]
+        whole = u, nonlocal_term, shielded, tape.gradient(u, x) if has_slope else x
+        sizes = [times.shape[0] for times, _ in groups]
+        return [Outputs(*parts) for parts in zip(*(tf.split(a, sizes) for a in whole), strict=True)]
