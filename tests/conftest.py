@@ -16,7 +16,6 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_configure():
     """Gives each worker its own cores, as TensorFlow's threads would otherwise fight for all."""
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")  # compiles sooner
     worker, count = (os.environ.get(f"PYTEST_XDIST_WORKER{end}") for end in ("", "_COUNT"))
     if worker and hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))

@@ -191,7 +191,7 @@ class PaperMethod(Method):
 
     def four_losses(self, transitions: list[Transition], final_x: tf.Tensor) -> list[tf.Tensor]:
         """The points of all k intervals pass through the network together, which is quicker."""
-        problem, diffusion, model = self.dynamics.problem, self.dynamics.diffusion, self.model
+        problem, diffusion = self.dynamics.problem, self.dynamics.diffusion
         rows, last = final_x.shape[0], transitions[-1]
         shifted = [
             each._replace(owners=each.owners + i * rows) for i, each in enumerate(transitions)

@@ -49,8 +49,8 @@ def next_stage(
     left = most_steps(recipe) - sum(outcome.stage.steps for outcome in outcomes)
     if outcomes and left <= outcomes[-1].stage.steps // 2:
         return f"the cap of {most_steps(recipe):,} `steps` is reached"
-    # The error falls about as 1/steps, and few problems get under 0.2% in a short first stage.
-    steps, width = _FIRST_STEPS * max(1.5e-3 / tolerance, 1) ** 1.5, recipe.width
+    # The error falls about as 1/steps, and few problems get under 0.25% in the shortest stage.
+    steps, width = _FIRST_STEPS * max(2.8e-3 / tolerance, 1) ** 1.3, recipe.width
     steps = min(steps, 3500)
     if outcomes:
         *before, (last, error, at_most) = outcomes

@@ -12,6 +12,7 @@ from tdkeras.methods.method import Method
 from tdkeras.methods.optimizers import Matrices
 from tdkeras.support import devices
 from tdkeras.support.disposable import DisposableFunction
+from tdkeras.support.xla import prefer_quick_compiling
 from tdkeras.training.replica_store import ReplicaStore
 
 
@@ -85,6 +86,8 @@ class TrainingStep:
 
     def _use_xla(self, jit_compile: bool) -> None:
         self._jit_compile = jit_compile
+        if jit_compile:
+            prefer_quick_compiling()
         compiled = tf.function(jit_compile=True, autograph=False)
         self._compiled_gradients: Any = compiled(self.gradients) if jit_compile else self.gradients
         self._compiled_update: Any = compiled(self._update) if jit_compile else self._update

@@ -20,6 +20,7 @@ from tdkeras.dynamics.process import Dynamics, Tables, new_seed
 from tdkeras.network import calendar
 from tdkeras.network.models import SolutionModel
 from tdkeras.support.derivatives import value_and_slope
+from tdkeras.support.xla import prefer_quick_compiling
 from tdkeras.verification.fresh_paths import FreshPaths, Leg
 
 _CHUNK = 1024
@@ -57,6 +58,8 @@ class Corrector:
 
     def compile(self, jit: bool) -> None:
         """Worth it for many paths. Until then, the terms are evaluated eagerly."""
+        if jit:
+            prefer_quick_compiling()
         if not (self._evaluate and self._is_jit >= jit):
             self._evaluate = tf.function(self._terms, jit_compile=jit, autograph=False)
             self._is_jit = jit
