@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from tdkeras.version import __version__
 
 FORMAT_VERSION = 2
 _WARM_UP_ROWS = (1, 64)
+_MOST_CONSTANTS = 2**22  # weights; a graph holds four copies, and must stay under 2 GiB
 
 # One valid row of a request, by input: t, x, then each parameter.
 Row = dict[str, np.ndarray]
@@ -70,7 +71,7 @@ def _archive(model: SolutionModel, row: Row) -> keras.export.ExportArchive:
 
     def points(*request: tf.Tensor) -> list[tf.Tensor]:
         """t, x and, if there are parameters, p."""
-        t, x, *columns = _with_checked_shapes(request, inputs)
+        t, x, *columns = request
         return [t, x, tf.stack(columns, axis=1)] if columns else [t, x]
 
     def screen(t: tf.Tensor, *states: tf.Tensor) -> tuple[list[tf.Tensor], tf.Tensor]:
@@ -103,10 +104,29 @@ def _archive(model: SolutionModel, row: Row) -> keras.export.ExportArchive:
     archive = keras.export.ExportArchive()
     archive.track(model)
     for name, endpoint in (("serving_default", everything), ("value", value)):
-        function = tf.function(endpoint, input_signature=inputs, autograph=False)
-        function.get_concrete_function()
-        archive.add_endpoint(name, function)
+        archive.add_endpoint(name, _signature(endpoint, model, inputs))
     return archive
+
+
+def _signature(endpoint: Callable[..., Any], model: SolutionModel, specs: list[Any]) -> Any:
+    """A single row's time goes to the number of operations. Known weights and shapes cut it."""
+
+    def answer(t: tf.Tensor, x: tf.Tensor, *columns: tf.Tensor) -> dict[str, tf.Tensor]:
+        request = _with_checked_shapes((t, x, *columns), specs)
+        held = model.weights if model.count_params() <= _MOST_CONSTANTS else []
+
+        def branch(rows: int | None) -> dict[str, tf.Tensor]:
+            with keras.StatelessScope([(v, tf.constant(values[v.path])) for v in held]):
+                return endpoint(*(tf.ensure_shape(a, [rows, *a.shape[1:]]) for a in request))
+
+        # Traced so, the branches stay functions, and the one not taken costs nothing.
+        with tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"):
+            return tf.cond(tf.size(t) == 1, lambda: branch(1), lambda: branch(None))
+
+    values = {variable.path: variable.numpy() for variable in model.weights}
+    function = tf.function(answer, input_signature=specs, autograph=False)
+    function.get_concrete_function()
+    return function
 
 
 def _with_checked_shapes(
