@@ -4,25 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import multiprocessing
 import os
-import resource
 import statistics
-import time
-import warnings
-from concurrent import futures
-from pathlib import Path
 from typing import Any
 
 from absl import flags
-from matplotlib.figure import Figure
 
 import tdkeras as td
 from experiments import harness, suite
-from experiments.case import Cache
-from tdkeras.equation.fingerprint import fingerprint
+from experiments.measuring import in_fresh_process
 from tdkeras.methods.recipes import LIMITS
-from tdkeras.support import files
 
 _PRESETS: dict[str, Any] = {
     "quick": td.Recipe.quick,
@@ -56,42 +47,6 @@ _VERIFY = flags.DEFINE_boolean(
 )
 _TOLERANCE = flags.DEFINE_float("tolerance", None, "passed to solve")
 _THREADS = flags.DEFINE_integer("threads", None, "of each solve; all cores by default", 1)
-
-
-def measure(
-    suite_name: str, settings: harness.Result, recipe: td.Recipe, verify: bool, folder: Path
-) -> harness.Result:
-    name, seed = settings["problem"], settings["seed"]
-    case = suite.SUITES[suite_name][name]
-    problem = case.build()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", td.AccuracyWarning)
-        began = time.perf_counter()
-        solution = td.solve(problem, recipe, seed=seed, tolerance=settings.get("tolerance"))
-        seconds = time.perf_counter() - began
-    kept = folder / "solutions" / f"{name}_{seed}_{harness.key(settings)}"
-    result: harness.Result = {
-        "seconds": seconds,
-        "mebibytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-        "steps": len(solution.history["step"]),
-        "y0": solution.y0,
-        "warning": next((str(w.message) for w in caught if w.category is td.AccuracyWarning), None),
-        "solution": str(solution.save(kept)),
-    }
-    if verify:
-        began = time.perf_counter()
-        result["report"] = solution.verify().to_json()
-        result["verify_seconds"] = time.perf_counter() - began
-        solution.save(kept)
-    cache = Cache(folder.parent / "fields" / f"{name}_{harness.key(fingerprint(problem))}")
-    result["reference"] = suite.start_reference(case, problem, cache)
-    return {**result, **suite.errors(case, solution, cache)}
-
-
-def _in_fresh_process(*arguments: Any) -> harness.Result:
-    """So that tracing is timed in full and peak memory is this solve's own."""
-    with futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, *arguments).result()
 
 
 def _recipe(preset: str) -> td.Recipe:
@@ -170,29 +125,6 @@ def _presets_row(name: str, presets: dict[str, list[harness.Result]]) -> list[st
     return [name, *cells, f"{errors['default'] / errors['precise']:.1f}"]
 
 
-def _draw(runs: dict[str, dict[str, list[harness.Result]]]) -> Figure:
-    figure = Figure(figsize=(11, 4.2), dpi=90, layout="constrained")
-    axes = figure.subplots(1, 2)
-    for ax, error, label in zip(
-        axes, ("start", "u"), ("at the start", "of u over the paths"), strict=True
-    ):
-        for index, (name, presets) in enumerate(runs.items()):
-            points = [
-                [statistics.median(run[key] for run in group) for key in ("seconds", error)]
-                for group in presets.values()
-                if group and error in group[0]
-            ]
-            if points:
-                seconds, shares = zip(*points, strict=True)
-                ax.loglog(
-                    seconds, [100 * s for s in shares], "o-", color=f"C{index % 10}", label=name
-                )
-        ax.set(xlabel="seconds, with tracing", ylabel=f"relative error {label}, %")
-        ax.grid(alpha=0.3, which="both")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
-    return figure
-
-
 def main() -> None:
     store, names = harness.Store(f"benchmark_{_SUITE.value}"), list(suite.SUITES[_SUITE.value])
     seeds, preset = _SEEDS.value[:1] if harness.QUICK.value else _SEEDS.value, _PRESET.value
@@ -204,7 +136,7 @@ def main() -> None:
             verify = _VERIFY.value and (seed == 0 or has_bounds) and not harness.QUICK.value
             settings = _settings(name, preset, seed)
             work = functools.partial(
-                _in_fresh_process, _SUITE.value, settings, _recipe(preset), verify, store.folder
+                in_fresh_process, _SUITE.value, settings, _recipe(preset), verify, store.folder
             )
             if verify and "report" not in (store.get(settings) or {}):
                 store.path(settings).unlink(missing_ok=True)
@@ -237,8 +169,6 @@ def main() -> None:
     ]:
         table += "\n\n" + harness.markdown(["error of u", *_PRESETS, "default / precise"], compared)
     store.report(mine, table)
-    with files.replacing(store.folder / "error_against_time.png") as path:
-        _draw(runs).savefig(path, format="png")
 
 
 if __name__ == "__main__":

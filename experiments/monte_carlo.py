@@ -1,4 +1,4 @@
-"""The time to a given precision: `verify` beside plain Monte Carlo on the same simulator."""
+"""Training beside the Monte Carlo that a user would write: exact sampling in NumPy, on one core."""
 
 from __future__ import annotations
 
@@ -6,82 +6,75 @@ import functools
 import time
 
 import numpy as np
-import tensorflow as tf
 from absl import flags
 
 import tdkeras as td
 from experiments import harness
-from tdkeras.dynamics.process import Dynamics, Noise, Tables, new_seed
-from tdkeras.dynamics.stiffness import pace_of
+from experiments.references.exact_sampling import CLAIMS, Claim
+from tdkeras.catalogue.exact_errors import field_error
 
-_TOLERANCE = flags.DEFINE_float("tolerance", 1e-3, "relative half-width of the 95% interval")
-_SECONDS = flags.DEFINE_float(
-    "seconds", 5.0, "plain Monte Carlo runs this long; 1/√n gives the rest"
-)
+_TOLERANCE = flags.DEFINE_float("tolerance", 1e-3, "relative half-width of one price, at 95%")
+_SECONDS = flags.DEFINE_float("seconds", 3.0, "Monte Carlo runs this long; 1/√n gives the rest")
 _SEED = flags.DEFINE_integer("seed", 0, "of training and simulation")
 
-_PROBLEMS = ["merton_call", "geometric_basket", "arithmetic_basket"]
+_BATCH = 2**17  # numbers, which stay in the cache
 
 
-def plain_monte_carlo_seconds(problem: td.PIDE, tolerance: float, budget: float) -> float:
-    """For a constant discount, which does not change the relative error. Tracing is left out."""
-    intervals, rows = pace_of(problem).intervals(), max(2048, 2**16 // problem.dim)
-    dynamics = Dynamics(problem, tf.float32, intervals)
-    h = tf.fill([rows], problem.horizon / intervals)
-
-    @tf.function(jit_compile=True, autograph=False)
-    def step(t: tf.Tensor, x: tf.Tensor, noise: Noise, tables: Tables) -> tf.Tensor:
-        return dynamics.advance(t, x, h, dynamics.draw(h, noise, tables), tables).x
-
-    @tf.function(autograph=False)
-    def payoffs(seed: tf.Tensor, tables: Tables) -> tf.Tensor:
-        x = tf.tile(tf.constant(problem.start[None], tf.float32), [rows, 1])
-        for index, each in enumerate(tf.unstack(tf.random.split(seed, intervals))):
-            x = step(index * h, x, dynamics.noise(each, rows), tables)
-        return problem.terms.terminal(x)
-
+def _costs(claim: Claim, budget: float) -> tuple[float, float]:
+    """Seconds for a state to a relative error of one: at the start, and in L2 over the paths."""
     rng = np.random.default_rng(_SEED.value)
-    payoffs(new_seed(rng), dynamics.tables(rng))
-    began, batches = time.perf_counter(), []
+    x, batches = np.tile(claim.spots, (_BATCH // len(claim.spots), 1)), []
+    began = time.perf_counter()
     while time.perf_counter() - began < budget:
-        batches.append(payoffs(new_seed(rng), dynamics.tables(rng)).numpy())
-    seconds, values = time.perf_counter() - began, np.concatenate(batches).astype(np.float64)
-    return float(seconds / len(values) * (1.96 * values.std() / values.mean() / tolerance) ** 2)
+        batches.append(claim.samples(x, 1.0, rng))
+    seconds = (time.perf_counter() - began) / (len(batches) * len(x))
+    today, t = np.concatenate(batches), rng.random((1024, 1))
+    states = claim.ends(np.tile(claim.spots, (len(t), 1)), t, rng)
+    later = np.array([claim.samples(states, 1 - t, rng) for _ in range(64)])
+    variance = later.var(axis=0, ddof=1).mean()
+    square = np.mean(later.mean(axis=0) ** 2) - variance / len(later)
+    return seconds * today.var() / today.mean() ** 2, seconds * variance / square
 
 
 def _compare(name: str, tolerance: float) -> harness.Result:
     problem, quick = td.catalogue.get(name), harness.QUICK.value
     began = time.perf_counter()
-    solution = td.solve(
-        problem, td.Recipe.quick(**{"steps": 24} if quick else {}), seed=_SEED.value
-    )
+    recipe = td.Recipe.quick(steps=24) if quick else td.Recipe()
+    solution = td.solve(problem, recipe, seed=_SEED.value)
     trained = time.perf_counter()
-    report = solution.verify(
-        tolerance=tolerance, paths=256 if quick else 4096, field=False, max_seconds=300
-    )
+    report = solution.verify(tolerance=tolerance, paths=256 if quick else 4096, field=False)
+    verified = time.perf_counter()
+    error = field_error(solution, problem) if problem.exact else solution.verify().field_error
+    assert error
+    at_start, over_paths = _costs(CLAIMS[name], 0.2 if quick else _SECONDS.value)
     return {
         "training": trained - began,
-        "verify": time.perf_counter() - trained,
-        "met": report.tolerance_met,
-        "plain": plain_monte_carlo_seconds(problem, tolerance, 0.2 if quick else _SECONDS.value),
+        "verify": verified - trained,
+        "reached": float(np.ptp(report.interval) / 2 / report.value),
+        "error": error,
+        "one_price": at_start * (1.96 / tolerance) ** 2,
+        "one_state": over_paths / error**2,
     }
 
 
 def main() -> None:
     store, results, rows = harness.Store("monte_carlo"), [], []
     tolerance = 0.2 if harness.QUICK.value else _TOLERANCE.value
-    for name in harness.chosen(_PROBLEMS):
+    for name in harness.chosen(list(CLAIMS)):
         settings = {
             "problem": name,
             "tolerance": tolerance,
             "seed": _SEED.value,
             "seconds": _SECONDS.value,
         }
-        result = store.compute(settings, functools.partial(_compare, name, tolerance))
-        results.append({**settings, **result})
-        times = result["verify"], result["verify"] + result["training"], result["plain"]
-        rows.append([name + " (not reached)" * (not result["met"]), *(f"{s:.0f} s" for s in times)])
-    header = ["problem", "verify", "with training", "plain Monte Carlo"]
+        found = store.compute(settings, functools.partial(_compare, name, tolerance))
+        results.append({**settings, **found})
+        ours = "{training:.0f} + {verify:.0f} s, to ±{reached:.2%}".format(**found)
+        times = (f"{found[key]:.3g} s" for key in ("one_price", "one_state"))
+        states = f"{found['training'] / found['one_state']:,.0f}"
+        rows.append([name, next(times), ours, harness.percent(found["error"]), next(times), states])
+    header = ["problem", "NumPy, one price", "solve + verify", "error of u"]
+    header += ["NumPy, a state to that error", "states from which training pays"]
     store.report(results, harness.markdown(header, rows))
 
 

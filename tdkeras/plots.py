@@ -6,6 +6,7 @@ They leave Matplotlib's backend and settings alone; save a figure with `figure.s
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,7 @@ from tdkeras.equation.problem import PIDE
 from tdkeras.solution import ExtrapolationWarning, Solution
 from tdkeras.solution.points import Parameters, given_parameters
 from tdkeras.support import checks
+from tdkeras.verification.report import Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,24 +32,47 @@ _MOST_DATES, _MOST_LABELS = 24, 12
 
 
 def convergence(solution: Solution, ax: Axes | None = None) -> Any:
-    """Y0 and the loss by step."""
-    ax = _axes(ax)
-    history = solution.history
+    """The estimated error of u over the paths, and Y0, by step.
+
+    The estimate joins u's distance from its final state to the error of that state, which comes
+    from `solution.report`, or else from a short `verify()`.
+    """
+    above, below = (ax, ax.twinx()) if ax else _two_panels(3, 2)
+    history, problem = solution.history, solution.problem
     steps, y0 = history["step"], history["y0"]
-    ax.plot(steps, y0, color="C0", linewidth=1, label="Y0")
+    if "distance" in history:
+        _draw_error(above, steps, 100 * history["distance"], _final_error(solution))
+    else:  # trained under format 1
+        above.semilogy(steps, history["loss"], color="C1", linewidth=0.5, label="loss")
+    below.plot(steps, y0, color="C0", linewidth=1, label="Y0")
     shown = [*y0[len(y0) // 10 :]]
-    if solution.problem and solution.problem.exact:
-        shown.append(exact_values(solution.problem, np.zeros(1), solution.problem.state[None])[0])
-        ax.axhline(shown[-1], label="exact", **_EXACT)
-    margin = 0.5 * np.ptp(shown) + 1e-4 * abs(y0[-1]) + 1e-12
-    ax.set(xlabel="step", ylabel="Y0", ylim=(min(shown) - margin, max(shown) + margin))
-    twin = ax.twinx()
-    groups = np.array_split(np.arange(len(steps)), min(len(steps), 200))
-    losses = [history["loss"][group].mean() for group in groups]
-    twin.plot([steps[group[-1]] for group in groups], losses, color="C1", label="loss")
-    twin.set(ylabel="loss", yscale="log" if max(losses) > 0 else "linear")
-    twin.legend(handles=[*ax.get_lines(), *twin.get_lines()], loc="upper right")
-    return ax.figure
+    if problem and problem.exact:
+        shown.append(exact_values(problem, np.zeros(1), problem.state[None])[0])
+        below.axhline(shown[-1], label="exact", **_EXACT)
+    margin = 0.2 * np.ptp(shown) + 1e-4 * abs(y0[-1]) + 1e-12
+    below.set(ylabel="Y0", ylim=(min(shown) - margin, max(shown) + margin))
+    (ax or below).set(xlabel="step")
+    above.legend(loc="upper right")
+    below.legend(loc="lower right", ncols=2)
+    return above.figure
+
+
+def _final_error(solution: Solution) -> Report | None:
+    report = solution.report
+    if solution.problem and (report is None or report.field_error is None):
+        report = copy.copy(solution).verify(paths=1024)  # the copy takes the report
+    return report if report and report.field_error is not None else None
+
+
+def _draw_error(ax: Axes, steps: np.ndarray, distance: np.ndarray, report: Report | None) -> None:
+    ax.set(yscale="log", ylabel="relative L2 error of u, %")
+    if report is None or not report.field_error:
+        label = "distance from the final u, which is not verified"
+        ax.plot(steps, np.where(distance > 0, distance, np.nan), color="C1", label=label)
+        return
+    final = 100 * report.field_error
+    label = f"estimated error, ending {'below' if report.field_is_bound else 'at'} {final:.2g}%"
+    ax.plot(steps, np.hypot(distance, final), color="C1", linewidth=2, label=label)
 
 
 def value_slice(
@@ -78,7 +103,7 @@ def value_slice(
     if rules.boundary:
         distance = rules.boundary.distance(tf.constant(times), tf.constant(states))
         shaded["beyond the boundary", "C3"] = distance.numpy() <= 0
-    panels = [_axes(ax)] if ax or not problem.exact else _two_panels()
+    panels = [_axes(ax)] if ax or not problem.exact else _two_panels(3, 1)
     ax = panels[0]
     ax.plot(position, u, color="C0", linewidth=2, label="tdkeras")
     if problem.exact:
@@ -184,11 +209,11 @@ def smiles(maturities: Any, strikes: Any, quoted: Any, fitted: Any, ax: Axes | N
     return ax.figure
 
 
-def _two_panels() -> list[Axes]:
+def _two_panels(*heights: int) -> list[Axes]:
     from matplotlib.figure import Figure  # noqa: PLC0415
 
     figure = Figure(figsize=(6.4, 5.2), dpi=110, layout="constrained")
-    return list(figure.subplots(2, sharex=True, height_ratios=[3, 1]))
+    return list(figure.subplots(2, sharex=True, height_ratios=heights))
 
 
 def _axes(ax: Axes | None) -> Axes:

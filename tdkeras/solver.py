@@ -89,7 +89,7 @@ def solve(
                 run.train(bar, callbacks)
                 assert run.trainer
                 model, fault = run.method.trained_model(run.trainer.weights()), None
-        history, verifier = run.history(), Verifier(problem, model, training, found.pace)
+        history, verifier = run.history(model), Verifier(problem, model, training, found.pace)
         paths = 512 if len(history["step"]) >= 1000 else 128
         if not tolerance and (
             finding := complaint(verifier, found.pilot, paths, stream(seed, CHECKS))

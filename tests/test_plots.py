@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import tdkeras as td
-from tests.helpers import small_recipe
+from tdkeras.catalogue.exact_errors import relative_l2
+from tdkeras.dynamics.plain_paths import path_points
+from tdkeras.training.loop import Trainer
+from tests.helpers import FORMAT_1, small_recipe
 
 
 @pytest.fixture(scope="module")
@@ -45,3 +48,27 @@ def test_paths_end_on_the_boundary(barrier):
 def test_smiles_join_each_maturitys_strikes_in_order():
     figure = td.plots.smiles([1, 2, 1], [110, 100, 90], [0.2, 0.3, 0.4], [0.25, 0.35, 0.5])
     np.testing.assert_allclose(figure.axes[0].get_lines()[0].get_xydata(), [[90, 50], [110, 25]])
+
+
+def test_convergence_follows_the_true_error_of_u(monkeypatch, rng):
+    problem, recipe, kept = td.catalogue.merton_call(), small_recipe(steps=300), {}
+    run_block = Trainer.run_block
+
+    def keeping(trainer):
+        run_block(trainer)
+        kept[trainer.done] = trainer.method.trained_model(trainer.weights())
+
+    monkeypatch.setattr(Trainer, "run_block", keeping)
+    solution = td.solve(problem, recipe)
+    steps, estimates = td.plots.convergence(solution).axes[0].get_lines()[0].get_data()
+    assert solution.report is None
+    t, x = path_points(problem, 2000, rng)
+    for step in (50, 150, 300):
+        true = 100 * relative_l2(kept[step]((t, x))[0].numpy(), problem.exact(t, x).numpy())
+        assert true / 2 < estimates[steps == step].item() < 2 * true
+
+
+def test_convergence_of_a_solution_from_format_1_shows_its_loss():
+    solution = td.load(FORMAT_1.with_name("release_1") / "american_worst_of" / "solution")
+    (line,) = td.plots.convergence(solution).axes[0].get_lines()
+    np.testing.assert_array_equal(line.get_ydata(), solution.history["loss"])

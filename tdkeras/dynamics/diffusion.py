@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -18,6 +19,7 @@ Drift = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 _STENCIL = 0.1
 # Up to this many Brownian motions, a coupled σ is differentiated along each of them.
 _MAX_PROBES = 6
+_FEW_MOTIONS = 3
 # Keeps quotients by a standard deviation finite, with their slopes, in float32.
 _TINY = 1e-12
 # The least logarithm of a price's change in one step. Rounding would take a lower one below zero.
@@ -37,7 +39,8 @@ class Diffusion:
     def __init__(self, problem: PIDE, dtype: tf.DType, treats_roots: bool = True) -> None:
         terms = problem.terms
         self.size = terms.noise_size
-        self.volatility = terms.volatility
+        self._dim = problem.dim
+        self.volatility: Drift | None = terms.volatility
         self.mixing = None if terms.mixing is None else tf.constant(terms.mixing, dtype)
         self.is_zero = self.volatility is None and not np.any(terms.mixing)
         self.is_coupled = False
@@ -50,9 +53,9 @@ class Diffusion:
                 problem, lambda t, x: _squares(volatility(t, x)), _is_separable(problem)
             )
             if roots:
-                self.roots = SquareRoots(roots, dtype)
+                self.roots = SquareRoots(roots._replace(drives=roots.drives[:, : self._dim]), dtype)
                 self.fastest_rate = _ROOT_RATE_SHARE * roots.rate
-                frozen |= self.roots.is_root
+                frozen[roots.columns] = True
             self.is_coupled = not _is_separable(problem, frozen)
 
     def mix(self, brownian: tf.Tensor) -> tf.Tensor:
@@ -68,6 +71,8 @@ class Diffusion:
 
     def transposed(self, t: tf.Tensor, x: tf.Tensor, gradient: tf.Tensor) -> tf.Tensor:
         """z = σ(t, x)ᵀ ∇u."""
+        if x.shape[1] > self._dim:
+            return self._at(x).transposed(t, x[:, : self._dim], gradient[:, : self._dim])
         if self.volatility is not None:
             scale = self.volatility(t, self.roots.lifted(x) if self.roots else x)
             if scale.shape.rank == 3:
@@ -87,6 +92,11 @@ class Diffusion:
         signs: tf.Tensor,
     ) -> tf.Tensor:
         """X at t + h. `mixed` is ΔW/√h and `signs` are independent ±1 draws, both mixed."""
+        if x.shape[1] > (dim := self._dim):
+            if self.mixing is not None:
+                mixed, signs = mixed[:, :dim], signs[:, :dim]
+            moved = self._at(x).step(self._holding(drift, x), t, x[:, :dim], h, mixed, signs)
+            return tf.concat([moved, x[:, dim:]], axis=1)
         if self.roots:
             return self._step_with_roots(drift, t, x, h, mixed, signs)
         span = h[:, None]
@@ -100,6 +110,17 @@ class Diffusion:
             euler = _times(scale, increment)
             noise = self._noise(t + h, drifted, scale, tf.sqrt(span), increment, signs)
         return x + 0.5 * span * (slope + drift(t + h, drifted + euler)) + noise
+
+    def _at(self, states: tf.Tensor) -> Diffusion:
+        """That of x alone, at these states' parameters. A step costs far less without them."""
+        own = copy.copy(self)
+        own.volatility = self.volatility and self._holding(self.volatility, states)
+        own.mixing = None if self.mixing is None else self.mixing[: self._dim]
+        return own
+
+    def _holding(self, function: Drift, states: tf.Tensor) -> Drift:
+        held = states[:, self._dim :]
+        return lambda t, x: function(t, tf.concat([x, held], axis=1))[:, : self._dim]
 
     def _step_with_roots(
         self,
@@ -233,13 +254,21 @@ class Diffusion:
 def _times(scale: tf.Tensor, vector: tf.Tensor) -> tf.Tensor:
     """A batch of diagonals `[n, d]` or matrices `[n, d, m]`, times a batch of vectors."""
     if scale.shape.rank == 3:
-        return tf.reduce_sum(scale * vector[:, None, :], axis=2)
+        return _row_sums(scale * vector[:, None, :])
     return scale * vector
 
 
 def _squares(scale: tf.Tensor, keepdims: bool = False) -> tf.Tensor:
     """The diagonal of σσᵀ."""
-    return tf.reduce_sum(scale**2, 2, keepdims) if scale.shape.rank == 3 else scale**2
+    if scale.shape.rank == 2:
+        return scale**2
+    return _row_sums(scale**2)[..., None] if keepdims else _row_sums(scale**2)
+
+
+def _row_sums(matrices: tf.Tensor) -> tf.Tensor:
+    """XLA fuses a few additions with their neighbours, but not a reduction."""
+    is_few = matrices.shape[2] <= _FEW_MOTIONS
+    return tf.add_n(tf.unstack(matrices, axis=2)) if is_few else tf.reduce_sum(matrices, axis=2)
 
 
 def _deviations(scale: tf.Tensor, keepdims: bool = False) -> tf.Tensor:

@@ -37,7 +37,8 @@ class Solution:
 
     Attributes:
         model: the Keras model; `u, nonlocal_term = model((t, x))`.
-        history: arrays by step: `"step"`, `"y0"`, `"loss"` and each part of the loss.
+        history: arrays by step: `"step"`, `"y0"`, `"loss"`, each part of the loss, and
+            `"distance"`, that of u from its final state.
         problem: the equation, or `None` after `load`.
         report: the latest `verify()` at the start, or `None`. It is saved and exported.
     """

@@ -19,10 +19,12 @@ from tdkeras.methods.recipes import PaperRecipe, Recipe
 from tdkeras.methods.staggered import StaggeredMethod
 from tdkeras.methods.survey import Survey, survey
 from tdkeras.methods.widening import widened
+from tdkeras.network.models import SolutionModel
 from tdkeras.storage import format_1
 from tdkeras.training.callbacks import Callback, Progress
 from tdkeras.training.checkpoints import Checkpoints, Snapshot
 from tdkeras.training.loop import WEIGHTS, Trainer, stream
+from tdkeras.training.probes import Probes
 from tdkeras.training.replicas import Replicas
 from tdkeras.training.stages import Outcome, Stage
 from tdkeras.training.step import TrainingStep
@@ -72,6 +74,7 @@ class Run:
         begun = grid, may_steer, plan.get("as_format_1", bool(snapshot))
         self.survey = survey(problem, recipe, replicas.rows, rng, *begun, fewest_intervals)
         self.method = build_method(self.survey, recipe, rng, model)
+        self.probes = Probes(self.survey.pilot, plan.get("probes", []))
         if snapshot:
             self._resume(snapshot, plan)
         if checkpoints:
@@ -82,10 +85,12 @@ class Run:
         assert self.trainer
         return np.concatenate([*self._earlier, self.trainer.records[: self.trainer.done]])
 
-    def history(self) -> dict[str, np.ndarray]:
+    def history(self, final: SolutionModel) -> dict[str, np.ndarray]:
         *losses, y0 = self.records.T.copy()
         parts = dict(zip(self.method.loss_names, losses, strict=True))
-        return {"step": np.arange(1, len(y0) + 1), "y0": y0, "loss": np.sum(losses, 0), **parts}
+        steps = np.arange(1, len(y0) + 1)
+        parts |= self.probes.distances(final, steps)
+        return {"step": steps, "y0": y0, "loss": np.sum(losses, 0), **parts}
 
     def begin(self, stage: Stage) -> None:
         """Starts a stage from the weights so far, and compiles again only if it must."""
@@ -113,10 +118,12 @@ class Run:
         trainer, snapshot = self.trainer, None
         assert trainer
         bar.total, bar.n = trainer.earlier + trainer.steps, trainer.earlier + trainer.done
+        self.probes.read_if_due(trainer)
         try:
             while trainer.done < trainer.steps:
                 first = trainer.done
                 trainer.run_block()
+                self.probes.read_if_due(trainer)
                 if self.checkpoints:
                     self.checkpoints.write(snapshot := self._snapshot(trainer), if_due=True)
                 y0 = trainer.records[trainer.done - 1, -1]
@@ -140,6 +147,7 @@ class Run:
             "stage": self.stage,
             "outcomes": self.outcomes,
             "best": len(self.best),
+            "probes": self.probes.readings[:],
         }
         return Snapshot([*self.best, *trainer.replicas.to_host(trainer.state)], self.records, plan)
 

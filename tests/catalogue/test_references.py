@@ -11,8 +11,10 @@ from experiments.references.basket import basket_calls
 from experiments.references.bates import Bates, bates_calls
 from experiments.references.bounded_grid import BoundedGrid
 from experiments.references.dated_grid import DatedGrid, Event, cash_dividend
+from experiments.references.exact_sampling import CLAIMS
 from tdkeras.catalogue.exact_errors import exact_values
 from tdkeras.catalogue.formulas import merton_series
+from tests.helpers import assert_mean
 
 black_scholes = merton_series(100.0, 0.05, 0.0, 0.2, 0.0, 0.0, 0.0)
 
@@ -97,3 +99,12 @@ def test_a_basket_of_two_agrees_with_quadrature():
         given += np.maximum(-shortfall, 0) * np.exp(-0.05) / 2
         expected = integrate.trapezoid(given * np.exp(-(z**2) / 2), z) / np.sqrt(2 * np.pi)
         assert price == pytest.approx(expected, abs=4 * error)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("merton_call", 0.1511799), ("arithmetic_basket", 0.081901), ("worst_put", 10.54873)],
+)
+def test_the_numpy_baseline_prices_the_catalogues_problems(name, value, rng):
+    claim = CLAIMS[name]
+    assert_mean(claim.samples(np.tile(claim.spots, (100_000, 1)), 1.0, rng), value)

@@ -53,11 +53,17 @@ def test_whole_field(tmp_path):
 
 
 def test_benchmark(tmp_path):
-    output, results, table = run("benchmark", tmp_path)
+    _, results, table = run("benchmark", tmp_path)
     (result,) = results["merton_call"]
     assert all(
         result[key] > 0 for key in ("start", "u", "gradient", "nonlocal", "seconds", "mebibytes")
     )
+    assert "| merton_call |" in table
+
+
+def test_error_against_time(tmp_path):
+    output, results, table = run("error_against_time", tmp_path, "--peer=other,merton_call,9,0.01")
+    assert results["merton_call"]["runs"]["0.01"]["u"] > 0
     assert "| merton_call |" in table
     assert (output / "error_against_time.png").is_file()
 
