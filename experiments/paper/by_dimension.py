@@ -15,12 +15,18 @@ _ITERATIONS = flags.DEFINE_integer("iterations", 600, "passes from 0 to T")
 
 
 def run_by_dimension(
-    name: str, problem: str, published: dict[int, float], pictured: Container[int]
+    name: str,
+    problem: str,
+    published: dict[int, float],
+    seconds: dict[int, int],
+    pictured: Container[int],
 ) -> None:
     cells = [
         Cell(
             name=f"d{dim}",
+            place=("error, %", str(dim)),
             published=published.get(dim),
+            published_seconds=seconds.get(dim),
             problem=problem,
             parameters={"dim": dim},
             paths=_PATHS.value,
@@ -30,4 +36,4 @@ def run_by_dimension(
         )
         for dim in _DIMS.value or published
     ]
-    run_study(name, cells)
+    run_study(name, "d", cells)

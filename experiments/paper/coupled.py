@@ -9,7 +9,7 @@ _PUBLISHED = {25: 0.743, 50: 1.910, 75: 2.412, 100: 2.387}
 
 
 def main() -> None:
-    run_by_dimension("coupled", "paper_coupled", _PUBLISHED, pictured=_PUBLISHED)
+    run_by_dimension("coupled", "paper_coupled", _PUBLISHED, {}, pictured=_PUBLISHED)
 
 
 if __name__ == "__main__":

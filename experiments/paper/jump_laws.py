@@ -25,6 +25,7 @@ def main() -> None:
     cells = [
         Cell(
             name=f"{law}_{rate:g}",
+            place=(f"{rate:g}", law),
             published=dict(zip(_RATES, column, strict=True)).get(rate),
             problem="paper_robustness",
             parameters={"epsilon": 0.0, "theta": 0.4, "jump_rate": rate, "law": law},
@@ -36,7 +37,7 @@ def main() -> None:
         for rate in _JUMP_RATES.value
         for law, column in _COLUMNS.items()
     ]
-    run_study("jump_laws", cells)
+    run_study("jump_laws", "λ", cells)
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ def main() -> None:
     cells = [
         Cell(
             name=f"M{paths}_N{intervals}_I{passes}",
+            place=(f"M = {paths}", f"{passes}, {intervals}"),
             published=_PUBLISHED.get((paths, intervals, passes)),
             problem="paper_robustness",
             parameters={"epsilon": 0.25, "theta": 0.0},
@@ -37,11 +38,11 @@ def main() -> None:
             iterations=passes,
             run_iterations=max(_ITERATIONS.value),
         )
-        for paths in _PATHS.value
-        for intervals in _INTERVALS.value
+        for paths in sorted(_PATHS.value, reverse=True)
         for passes in _ITERATIONS.value
+        for intervals in _INTERVALS.value
     ]
-    run_study("paths_and_intervals", cells)
+    run_study("paths_and_intervals", "iterations, N", cells)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ def main() -> None:
     cells = [
         Cell(
             name="pure_jump",
+            place=("error, %", "pure jump"),
             published=0.02,
             problem="paper_pure_jump",
             paths=_PATHS.value,
@@ -24,7 +25,7 @@ def main() -> None:
             pictured=True,
         )
     ]
-    run_study("pure_jump", cells)
+    run_study("pure_jump", "", cells)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
+import math
 import time
 import warnings
 from collections.abc import Sequence
@@ -24,6 +26,7 @@ _STEPS = flags.DEFINE_integer("default_steps", 450, "steps of the default recipe
 _USE_TERMINAL = flags.DEFINE_boolean("use_terminal", True, "whether its network may use g")
 
 _QUICK_STEPS = 24
+_MOST_COLUMNS = 9
 _RECIPES = {"paper": "PaperRecipe", "default": "default"}
 
 
@@ -32,7 +35,9 @@ class Cell:
     """One entry of a table. `published` is the paper's relative error of Y0, in per cent."""
 
     name: str
+    place: tuple[str, str]  # the row and the column
     published: float | None
+    published_seconds: int | None = None
     problem: str
     parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
     paths: int
@@ -71,8 +76,8 @@ class Cell:
         return abs(result["y0"][round(share * len(result["y0"])) - 1] / result["exact"] - 1)
 
 
-def run_study(name: str, cells: Sequence[Cell]) -> None:
-    """Runs the chosen cells, then reports every finished cell of both recipes."""
+def run_study(name: str, corner: str, cells: Sequence[Cell]) -> None:
+    """Runs the chosen cells, then reports all that are finished. `corner` heads the table."""
     store, kind = harness.Store(f"paper_{name}"), _RECIPE.value
     by_name = {cell.name: cell for cell in cells}
     for cell in map(by_name.__getitem__, harness.chosen(list(by_name))):
@@ -80,28 +85,41 @@ def run_study(name: str, cells: Sequence[Cell]) -> None:
             settings = cell.settings(kind, seed)
             picture = store.folder / f"{cell.name}_{kind}_{store.path(settings).stem[:6]}.png"
             store.compute(settings, lambda c=cell, s=seed, p=picture: _solve(c, kind, s, p))  # type: ignore[misc]
-    entries, rows = [], []
-    for cell in cells:
-        row = [cell.name, "" if cell.published is None else f"{cell.published:g}%"]
-        for each in _RECIPES:
-            found = [
-                {
-                    "cell": cell.name,
-                    **cell.settings(each, seed),
-                    "error": cell.error(each, result),
-                    "seconds": result["seconds"],
-                }
-                for seed in _SEEDS.value
-                if (result := store.get(cell.settings(each, seed)))
-            ]
-            entries += found
-            row.append(", ".join(harness.percent(entry["error"]) for entry in found) or "not run")
-            row.append(", ".join(f"{entry['seconds']:.0f}" for entry in found))
-        rows.append(row)
-    store.report(
-        entries, harness.markdown(["cell", "paper", "PaperRecipe", "s", "default", "s"], rows)
-    )
+    entries = [
+        {
+            "cell": cell.name,
+            **cell.settings(each, seed),
+            "error": cell.error(each, result),
+            "seconds": result["seconds"],
+        }
+        for cell in cells
+        for each in _RECIPES
+        for seed in _SEEDS.value
+        if (result := store.get(cell.settings(each, seed)))
+    ]
+    mine = [entry for entry in entries if entry["recipe"]["kind"] == kind]
+    store.report(entries, _grid(corner, cells, mine))
     _draw_errors(cells, entries).savefig(store.folder / "errors.png")
+
+
+def _grid(corner: str, cells: Sequence[Cell], entries: list[harness.Result]) -> str:
+    """In the paper's layout, with its own figures in brackets."""
+    rows: dict[str, dict[str, str]] = collections.defaultdict(dict)
+    for cell in cells:
+        found, (row, column) = [each for each in entries if each["cell"] == cell.name], cell.place
+        errors = ", ".join(f"{100 * each['error']:.3f}" for each in found) or "not run"
+        rows[row][column] = errors + ("" if cell.published is None else f" ({cell.published:.3f})")
+        if cell.published_seconds:
+            seconds = ", ".join(f"{each['seconds']:.0f}" for each in found)
+            rows["seconds"][column] = f"{seconds} ({cell.published_seconds})"
+    columns = list(dict.fromkeys(cell.place[1] for cell in cells))
+    bands = np.array_split(columns, math.ceil(len(columns) / _MOST_COLUMNS))
+    return "\n\n".join(
+        harness.markdown(
+            [corner, *band], [[name, *(row.get(c, "") for c in band)] for name, row in rows.items()]
+        )
+        for band in bands
+    )
 
 
 def _solve(cell: Cell, kind: str, seed: int, picture: Path) -> harness.Result:

@@ -19,6 +19,7 @@ def main() -> None:
     cells = [
         Cell(
             name=f"k{k}",
+            place=("error, %", str(k)),
             published=_PUBLISHED.get(k),
             problem="paper_robustness",
             parameters={"epsilon": 0.25, "theta": 0.4},
@@ -29,7 +30,7 @@ def main() -> None:
         )
         for k in _TD_STEPS.value
     ]
-    run_study("td_steps", cells)
+    run_study("td_steps", "k", cells)
 
 
 if __name__ == "__main__":

@@ -120,7 +120,12 @@ def extend(
     turn: int,
     steer: Steer = None,
 ) -> tuple[Trails, Visits]:
-    """Moves every path one interval. The first `turn` give up their points and go to the back."""
+    """Moves the first group of paths by one interval, and puts it behind the other groups.
+
+    Its first `turn` paths give up their points, and go to the back of the group.
+    """
+    rows, everyone = noise.choices.shape[0], trails
+    trails = tf.nest.map_structure(lambda a: a[:rows], everyone)
     stride = move(dynamics, Walkers(trails.progress, trails.x), noise, tables, steer)
     present = Visits(stride.interval, trails.x, trails.follows)
     past = tf.nest.map_structure(
@@ -130,4 +135,6 @@ def extend(
     after, went_on = recycle(dynamics, stride, noise, starts)
     # Else the errors where rare jumps land would be passed back as if those jumps were common.
     moved = Trails(*after, went_on & stride.is_true, past)
-    return tf.nest.map_structure(lambda a: tf.concat([a[turn:], a[:turn]], 0), moved), visits
+    return tf.nest.map_structure(
+        lambda a, whole: tf.concat([whole[rows:], a[turn:], a[:turn]], 0), moved, everyone
+    ), visits

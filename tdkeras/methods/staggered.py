@@ -28,6 +28,9 @@ _LEAST_RESPONSE = 0.03
 _TAIL_DAMPING = 0.05
 _TIME_TILT = 1.5
 _LONG_PATHS = 100  # intervals
+# A family is limited by its fit more than by noise, so it learns at a higher rate. Groups of paths
+# take turns, or the network would then chase the few parameters that one group holds.
+_FAMILY_RATE, _FAMILY_GROUPS = 2.5, 8
 _BLOWN_UP = 1e3  # times the size that the survey expects of u
 _LATE_SHARE, _LATE_TABLE_STEPS = 0.7, 5
 
@@ -43,10 +46,11 @@ class Lesson(NamedTuple):
     nonlocal_term: tf.Tensor
 
 
-def _peak_rate(steps: tf.Tensor, grid: Grid) -> tf.Tensor:
+def _peak_rate(steps: tf.Tensor, grid: Grid, is_family: bool) -> tf.Tensor:
     """Short runs need a higher rate, but it makes TD diverge on paths that are seldom renewed."""
     is_short = grid.intervals <= 24 + min(grid.spans - 1, 12)
-    return tf.clip_by_value(4e-3 * tf.sqrt(3500 / steps), 3e-3, 1e-2 if is_short else 3e-3)
+    rate = tf.maximum(4e-3 * tf.sqrt(3500 / steps), 3e-3) * (_FAMILY_RATE if is_family else 1)
+    return tf.minimum(rate, 1e-2 if is_short or is_family else 3e-3)
 
 
 class StaggeredMethod(Method):
@@ -121,7 +125,8 @@ class StaggeredMethod(Method):
         return targets.steering(self.dynamics, interval, x, here.u, here.z)
 
     def initial_paths(self, rng: np.random.Generator, rows: int) -> walk.Trails:
-        chosen = rng.choice(len(self.pilot.x), rows)
+        groups = _FAMILY_GROUPS if self.dynamics.problem.parameters else 1
+        chosen = rng.choice(len(self.pilot.x), rows * groups)
         walkers = walk.Walkers(
             *(tf.constant(a[chosen]) for a in (self.pilot.progress, self.pilot.x))
         )
@@ -140,7 +145,8 @@ class StaggeredMethod(Method):
         return math.ceil(rows / self.recipe.td_steps)
 
     def learning_rate(self, step: tf.Tensor, steps: Any) -> tf.Tensor:
-        peak = self.recipe.learning_rate or _peak_rate(steps, self.dynamics.grid)
+        is_family = bool(self.dynamics.problem.parameters)
+        peak = self.recipe.learning_rate or _peak_rate(steps, self.dynamics.grid, is_family)
         warm_up = tf.minimum((step + 1) / _WARM_UP_STEPS, 1)
         return peak * warm_up * (1 - step / steps) ** 3
 
@@ -156,7 +162,7 @@ class StaggeredMethod(Method):
         self, paths: Any, noise: Any, tables: Any, starts: walk.Walkers, tape: tf.GradientTape
     ) -> tuple[list[tf.Tensor], Any]:
         with tape.stop_recording():
-            turn = self._turn(paths.x.shape[0])
+            turn = self._turn(noise[1].choices.shape[0])
             steer = functools.partial(self._steer, self.network) if self.scouts else None
             paths, visits = walk.extend(self.dynamics, paths, noise[1], tables, starts, turn, steer)
             lesson = self._lesson(visits, noise[0], tables)

@@ -76,8 +76,8 @@ class Replicas:
         whole = tf.nest.pack_sequence_as(template, [tf.constant(array) for array in arrays])
 
         def share(replica: int) -> State:
-            rows = slice(replica * self.rows, (replica + 1) * self.rows)
-            return whole._replace(paths=tf.nest.map_structure(lambda all_: all_[rows], whole.paths))
+            paths = tf.nest.map_structure(lambda a: tf.split(a, self.count)[replica], whole.paths)
+            return whole._replace(paths=paths)
 
         return self.each(share)
 

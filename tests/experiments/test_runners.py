@@ -19,11 +19,11 @@ def run(name, folder, *flags):
 @pytest.mark.parametrize(
     ("study", "recipe", "published"),
     [
-        ("pure_jump", "paper", "0.02%"),
-        ("paths_and_intervals", "paper", "7.687%"),
-        ("jump_laws", "default", "2.469%"),
-        ("dimensions", "default", "0.548%"),
-        ("coupled", "paper", "2.387%"),
+        ("pure_jump", "paper", "(0.020)"),
+        ("paths_and_intervals", "paper", "(7.687)"),
+        ("jump_laws", "default", "(2.469)"),
+        ("dimensions", "default", "(638)"),
+        ("coupled", "paper", "(2.387)"),
     ],
 )
 def test_the_papers_studies(study, recipe, published, tmp_path):
@@ -31,7 +31,7 @@ def test_the_papers_studies(study, recipe, published, tmp_path):
     assert (results[0]["seed"], results[0]["recipe"]["kind"]) == (2023, recipe)
     assert math.isfinite(results[0]["error"])
     assert published in table
-    assert "not run" in table
+    assert f"| {100 * results[0]['error']:.3f} (" in table
     assert (output / "errors.png").read_bytes().startswith(b"\x89PNG")
 
 
