@@ -72,6 +72,7 @@ def _row(name: str, runs: list[harness.Result]) -> list[str]:
     seconds = [run["seconds"] for run in runs]
     cells.append(f"{statistics.median(seconds):.1f}" + f" ({max(seconds):.1f})" * (len(runs) > 1))
     warned = sum(bool(run.get("warning")) for run in runs)
+    cells.append(f"{max(run['closing_share'] for run in runs):.0%}")
     return [*cells, f"{max(run['mebibytes'] for run in runs):.0f}", f"{warned} of {len(runs)}"]
 
 
@@ -91,9 +92,11 @@ def _verify_row(name: str, run: harness.Result) -> list[str]:
     report, reference = run["report"], run.get("reference")
     (low, high), slack = report["interval"], suite.SUITES[_SUITE.value][name].reference_error
     covers = reference is not None and low - slack <= reference <= high + slack
+    at_start = abs(run["y0"] / reference - 1) if reference else 0.0
+    is_overrated = suite.is_overrated(report["verdict"], max(at_start, run.get("u", 0.0)))
     return [
         name,
-        report["verdict"].partition(":")[0],
+        report["verdict"].partition(":")[0] + ", overrated" * is_overrated,
         f"[{low:.6g}, {high:.6g}]",
         "" if reference is None else "yes" if covers else "no",
         f"{report['variance_reduction']:,.0f}",
@@ -148,7 +151,7 @@ def main() -> None:
 
     runs = {name: {each: finished(name, each) for each in _PRESETS} for name in names}
     mine = {name: presets[preset] for name, presets in runs.items() if presets[preset]}
-    header = ["problem", "start", "u", "∇u", "non-local", "seconds", "MiB", "warned"]
+    header = ["problem", "start", "u", "∇u", "non-local", "seconds", "check", "MiB", "warned"]
     table = harness.markdown(header, [_row(name, group) for name, group in mine.items()])
     if further := [row for name, group in mine.items() for row in _further_rows(name, group)]:
         table += "\n\n" + harness.markdown(["problem", "measure", "median", "worst"], further)

@@ -10,8 +10,8 @@ import numpy as np
 from absl import flags
 
 import tdkeras as td
-from experiments import hard, harness
-from tdkeras.catalogue.exact_errors import exact_values, field_error
+from experiments import hard, harness, suite
+from tdkeras.catalogue.exact_errors import exact_values
 
 _TRIALS = flags.DEFINE_integer("trials", 100, "intervals in a cell, each on its own seed")
 _PATHS = flags.DEFINE_integer("paths", 512, "paths of an interval")
@@ -37,12 +37,13 @@ def _cover(name: str, recipe: td.Recipe, trials: int) -> harness.Result:
     exact = exact_values(problem, np.zeros(1), problem.start[None])[0]
     reports = [solution.verify(seed=i, paths=_PATHS.value, field=False) for i in range(trials)]
     low, high = np.transpose([report.interval for report in reports])
+    error = abs(solution.y0 / exact - 1)
     return {
+        "doubted": sum(bool(report.doubts) for report in reports),
+        "overrated": sum(suite.is_overrated(report.verdict, error) for report in reports),
         "covered": int(((low <= exact) & (exact <= high)).sum()),
         "half_width": float(np.median(high - low) / 2 / exact),
-        "network": float(abs(solution.y0 / exact - 1)),
-        "field": field_error(solution, problem),
-        "estimated_field": solution.verify(paths=_PATHS.value).field_error,
+        "network": float(error),
     }
 
 
@@ -62,19 +63,10 @@ def main() -> None:
             store.compute(settings, functools.partial(_cover, name, recipe, trials))
         if result := store.get(settings):
             results.append({**settings, **result})
-            shares = (result[key] for key in ("half_width", "network", "field", "estimated_field"))
-            rows.append(
-                [name, steps, f"{result['covered']} of {trials}", *map(harness.percent, shares)]
-            )
-    header = [
-        "problem",
-        "steps",
-        "covered",
-        "half-width",
-        "error of Y0",
-        "field error",
-        "estimated",
-    ]
+            counts = f"{result['covered']} of {trials}", result["doubted"], result["overrated"]
+            shares = (harness.percent(result[key]) for key in ("half_width", "network"))
+            rows.append([name, steps, *counts, *shares])
+    header = ["problem", "steps", "covered", "doubted", "overrated", "half-width", "error of y0"]
     store.report(results, harness.markdown(header, rows))
 
 

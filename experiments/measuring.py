@@ -26,14 +26,19 @@ def measure(
     name, seed = settings["problem"], settings["seed"]
     case = suite.SUITES[suite_name][name]
     problem = case.build()
+    calls: list[float] = []
+    callbacks = [lambda _: calls.append(time.perf_counter())]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", td.AccuracyWarning)
         began = time.perf_counter()
-        solution = td.solve(problem, recipe, seed=seed, tolerance=settings.get("tolerance"))
+        solution = td.solve(
+            problem, recipe, seed=seed, tolerance=settings.get("tolerance"), callbacks=callbacks
+        )
         seconds = time.perf_counter() - began
     kept = folder / "solutions" / f"{name}_{seed}_{harness.key(settings)}"
     result: harness.Result = {
         "seconds": seconds,
+        "closing_share": 1 - (calls[-1] - began) / seconds,  # all that follows the last step
         "mebibytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
         "steps": len(solution.history["step"]),
         "y0": solution.y0,

@@ -14,6 +14,7 @@ from experiments.case import POINTS, Cache, Case, fresh_points, values_at
 from tdkeras import catalogue
 from tdkeras.catalogue.exact_errors import exact_values, relative_l2, split_states
 from tdkeras.levy.compensator import short_rule
+from tdkeras.verification.report import FAIR, GOOD
 
 _PUT_SPOTS = (90.0, 100.0, 110.0)
 
@@ -97,6 +98,11 @@ SUITES = {
     "scaling": SCALING,
     "peers": PEERS,
 }
+
+
+def is_overrated(verdict: str, error: float) -> bool:
+    """Whether a verdict is better than this true relative error deserves."""
+    return error > {"Good": GOOD, "Fair": FAIR}.get(verdict.partition(":")[0], np.inf)
 
 
 def spots_and_references(case: Case, problem: td.PIDE) -> tuple[np.ndarray, np.ndarray]:

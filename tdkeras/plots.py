@@ -6,7 +6,6 @@ They leave Matplotlib's backend and settings alone; save a figure with `figure.s
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -34,14 +33,14 @@ _MOST_DATES, _MOST_LABELS = 24, 12
 def convergence(solution: Solution, ax: Axes | None = None) -> Any:
     """The estimated error of u over the paths, and Y0, by step.
 
-    The estimate joins u's distance from its final state to the error of that state, which comes
-    from `solution.report`, or else from a short `verify()`.
+    The estimate joins u's distance from its final state to the error of that state in
+    `solution.report`. Before `verify()` it is that distance alone.
     """
     above, below = (ax, ax.twinx()) if ax else _two_panels(3, 2)
     history, problem = solution.history, solution.problem
     steps, y0 = history["step"], history["y0"]
     if "distance" in history:
-        _draw_error(above, steps, 100 * history["distance"], _final_error(solution))
+        _draw_error(above, steps, 100 * history["distance"], solution.report)
     else:  # trained under format 1
         above.semilogy(steps, history["loss"], color="C1", linewidth=0.5, label="loss")
     below.plot(steps, y0, color="C0", linewidth=1, label="Y0")
@@ -57,17 +56,10 @@ def convergence(solution: Solution, ax: Axes | None = None) -> Any:
     return above.figure
 
 
-def _final_error(solution: Solution) -> Report | None:
-    report = solution.report
-    if solution.problem and (report is None or report.field_error is None):
-        report = copy.copy(solution).verify(paths=1024)  # the copy takes the report
-    return report if report and report.field_error is not None else None
-
-
 def _draw_error(ax: Axes, steps: np.ndarray, distance: np.ndarray, report: Report | None) -> None:
     ax.set(yscale="log", ylabel="relative L2 error of u, %")
     if report is None or not report.field_error:
-        label = "distance from the final u, which is not verified"
+        label = "distance from the final u; verify() adds the rest"
         ax.plot(steps, np.where(distance > 0, distance, np.nan), color="C1", label=label)
         return
     final = 100 * report.field_error

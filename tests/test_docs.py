@@ -6,6 +6,7 @@ import re
 import pytest
 
 import tdkeras as td
+from tdkeras.cli import main
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -13,11 +14,12 @@ EXAMPLES = [
     pytest.param(code, id=f"{page.stem}-{index}")
     for page in PAGES
     for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
+    if not code.startswith("# my_")  # a file for the command line
 ]
 
 
-@pytest.mark.parametrize("code", EXAMPLES)
-def test_an_example_runs(code, tmp_path, monkeypatch):
+@pytest.fixture
+def shortened(tmp_path, monkeypatch):
     solve, verify = td.solve, td.Solution.verify
 
     def short_solve(problem, recipe=None, **options):
@@ -31,16 +33,35 @@ def test_an_example_runs(code, tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(td, "solve", short_solve)
+    monkeypatch.setattr("tdkeras.cli.commands.solve", short_solve)
     monkeypatch.setattr(td.Solution, "verify", short_verify)
+
+
+@pytest.mark.parametrize("code", EXAMPLES)
+def test_an_example_runs(code, shortened):
     names = {}
     exec(code, names)
     assert any(isinstance(value, td.PIDE | td.Solution) for value in names.values())
 
 
+def test_the_command_lines_examples_run(shortened, tmp_path, capsys):
+    text = (ROOT / "docs" / "command-line.md").read_text("utf-8")
+    for name, content in re.findall(r"```\w+\n# (\S+)\n(.*?)```", text, re.S):
+        (tmp_path / name).write_text(content)
+    for line in re.findall(r"^tdkeras (.*)", text, re.M):
+        main(line.split())
+    assert "du_dx1" in capsys.readouterr().out
+    assert (tmp_path / "runs" / "merton" / "smiles.png").is_file()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\(([\w./-]+)[#)]", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 
 def test_every_public_name_and_module_is_listed():

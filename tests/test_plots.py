@@ -60,8 +60,9 @@ def test_convergence_follows_the_true_error_of_u(monkeypatch, rng):
 
     monkeypatch.setattr(Trainer, "run_block", keeping)
     solution = td.solve(problem, recipe)
+    assert "verify()" in td.plots.convergence(solution).axes[0].get_legend_handles_labels()[1][0]
+    solution.verify(paths=512)
     steps, estimates = td.plots.convergence(solution).axes[0].get_lines()[0].get_data()
-    assert solution.report is None
     t, x = path_points(problem, 2000, rng)
     for step in (50, 150, 300):
         true = 100 * relative_l2(kept[step]((t, x))[0].numpy(), problem.exact(t, x).numpy())
