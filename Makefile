@@ -9,7 +9,7 @@ demo: $(READY)
 	$(BIN)/tdkeras solve merton_call --output=runs/demo
 
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist=loadfile
+	$(BIN)/pytest -n 2 --dist=loadfile --no-loadscope-reorder
 
 lint: $(READY)
 	$(BIN)/ruff check .

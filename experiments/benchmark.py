@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 import os
 import statistics
 from typing import Any
@@ -72,7 +73,7 @@ def _row(name: str, runs: list[harness.Result]) -> list[str]:
     seconds = [run["seconds"] for run in runs]
     cells.append(f"{statistics.median(seconds):.1f}" + f" ({max(seconds):.1f})" * (len(runs) > 1))
     warned = sum(bool(run.get("warning")) for run in runs)
-    cells.append(f"{max(run['closing_share'] for run in runs):.0%}")
+    cells.append(f"{max(run.get('closing_share', math.nan) for run in runs):.0%}")
     return [*cells, f"{max(run['mebibytes'] for run in runs):.0f}", f"{warned} of {len(runs)}"]
 
 

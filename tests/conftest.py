@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import tdkeras as td
+from tdkeras.support.xla import prefer_quick_compiling
 from tests.helpers import small_recipe
 
 hypothesis.settings.register_profile(
@@ -20,6 +21,19 @@ def pytest_configure():
     if worker and hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, cores[int(worker[2:]) :: int(count)] or cores)
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files start first, so that the workers end together."""
+    longest = ["solver", "long_runs", "runners", "docs", "never_silently_wrong", "verifier"]
+    ranks = {f"test_{name}.py": rank for rank, name in enumerate(longest)}
+    items.sort(key=lambda item: ranks.get(item.path.name, len(ranks)))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_compiling():
+    """Before a test of its own can use XLA first."""
+    prefer_quick_compiling()
 
 
 @pytest.fixture(scope="session")

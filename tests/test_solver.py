@@ -197,7 +197,7 @@ def test_exercise_between_dates_is_credited_only_under_an_obstacle_continuous_in
 def test_the_scale_of_u_comes_from_the_driver_and_the_obstacle_too():
     bond = pide(terminal=1, driver=lambda t, x, u, z: -u)
     bonus = pide(start=[100], diffusion=20, terminal=100, obstacle=lambda t, x: x[:, 0])
-    scales = [td.solve(p, small_recipe(steps=1)).model.value_scale for p in (bond, bonus)]
+    scales = [run_of(p, small_recipe()).method.model.value_scale for p in (bond, bonus)]
     np.testing.assert_allclose(scales, [0.19, 12], rtol=0.2)
 
 

@@ -67,7 +67,7 @@ def local_solution(dynamics: Dynamics, field: Field, t: tf.Tensor, x: tf.Tensor)
 
 
 def arrival_solution(dynamics: Dynamics, field: Field, t: tf.Tensor, x: tf.Tensor) -> Local:
-    """Just before t, which may be a date or the horizon."""
+    """Just before t, which may be a date or the horizon. Its slopes are zero unless f reads z."""
     rules, margin = dynamics.rules, dynamics.grid.margin
 
     def evaluate(y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -75,7 +75,12 @@ def arrival_solution(dynamics: Dynamics, field: Field, t: tf.Tensor, x: tf.Tenso
         continuation = rules.ending_in_terminal(t, states[-1], field(t, states[-1]))
         return continuation, rules.settle(t, states, continuation, margin)
 
-    return _local(dynamics, evaluate, t - margin, x)
+    driver = dynamics.problem.terms.driver
+    if driver.reads(3):
+        return _local(dynamics, evaluate, t - margin, x)
+    continuation, u = evaluate(x)
+    z = tf.zeros([x.shape[0], dynamics.diffusion.size], x.dtype)
+    return Local(continuation, u, tf.zeros_like(x), z, driver(t - margin, x, u, z))
 
 
 def _local(

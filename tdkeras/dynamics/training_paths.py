@@ -10,6 +10,7 @@ import tensorflow as tf
 from tdkeras.dynamics.crossing import sampled_arrival
 from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.process import Dynamics, Noise, Tables
+from tdkeras.equation.problem import PIDE
 
 # The share of paths that keep their first move but go back to t = 0. They teach u(0, ·) around
 # the start, where users bump the spot.
@@ -100,6 +101,11 @@ class Trails(NamedTuple):
     x: tf.Tensor
     follows: tf.Tensor
     past: Visits
+
+
+def path_groups(problem: PIDE) -> int:
+    """A family's paths take turns in groups, or the network would chase one group's parameters."""
+    return 8 if problem.parameters else 1
 
 
 def new_trails(dynamics: Dynamics, walkers: Walkers, length: int) -> Trails:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from tdkeras.dynamics import pilot
+from tdkeras.dynamics.training_paths import path_groups
 from tdkeras.equation.problem import PIDE
 from tdkeras.methods.recipes import PaperRecipe, Recipe
 
@@ -33,6 +34,11 @@ def check_size(problem: PIDE, recipe: Recipe | PaperRecipe, rows: int, intervals
             "One batch",
             rows * copies * max(per_path, width * recipe.blocks),
             "Lower `paths`, `td_steps` or `width`",
+        ),
+        (
+            "The paths' recent points",
+            rows * path_groups(problem) * recipe.td_steps * len(problem.state),
+            "Lower `paths` or `td_steps`",
         ),
         ("The network", 2 * width * (dim + width * recipe.blocks), "Lower `width` or `blocks`"),
         ("The table of `jumps`", 16 * jumps * dim, "Raise `intervals` or lower the `rate`"),

@@ -28,9 +28,7 @@ _LEAST_RESPONSE = 0.03
 _TAIL_DAMPING = 0.05
 _TIME_TILT = 1.5
 _LONG_PATHS = 100  # intervals
-# A family is limited by its fit more than by noise, so it learns at a higher rate. Groups of paths
-# take turns, or the network would then chase the few parameters that one group holds.
-_FAMILY_RATE, _FAMILY_GROUPS = 2.5, 8
+_FAMILY_RATE = 2.5  # a family is limited by its fit more than by noise
 _BLOWN_UP = 1e3  # times the size that the survey expects of u
 _LATE_SHARE, _LATE_TABLE_STEPS = 0.7, 5
 
@@ -125,8 +123,7 @@ class StaggeredMethod(Method):
         return targets.steering(self.dynamics, interval, x, here.u, here.z)
 
     def initial_paths(self, rng: np.random.Generator, rows: int) -> walk.Trails:
-        groups = _FAMILY_GROUPS if self.dynamics.problem.parameters else 1
-        chosen = rng.choice(len(self.pilot.x), rows * groups)
+        chosen = rng.choice(len(self.pilot.x), rows * walk.path_groups(self.dynamics.problem))
         walkers = walk.Walkers(
             *(tf.constant(a[chosen]) for a in (self.pilot.progress, self.pilot.x))
         )

@@ -120,3 +120,15 @@ def test_a_rare_crash_reaches_the_estimate_with_its_true_weight():
     )
     report = td.solve(problem, small_recipe(steps=300)).verify(paths=512, field=False)
     assert report.value == pytest.approx(2 / 20_000, rel=0.1)
+
+
+def test_a_short_run_of_a_family_on_long_paths_is_stable():
+    """A family's learning rate is not held down on many intervals, as that of one equation is."""
+    problem = pide(
+        drift=lambda t, x: 0.25 * x,
+        jumps=td.CompoundPoisson(0.3, tfd.Normal(0.4, 0.25), "exponential"),
+        driver=lambda t, x, u, z, rate: -rate * u,
+        parameters={"rate": (0.0, 0.3)},
+    )
+    solution = td.solve(problem, td.Recipe.quick(steps=400, intervals=80))
+    assert solution.y0 == pytest.approx(np.exp(0.1), rel=0.01)

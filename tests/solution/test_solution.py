@@ -6,7 +6,7 @@ import tensorflow as tf
 
 import tdkeras as td
 from tdkeras.dynamics.plain_paths import path_points
-from tests.helpers import small_recipe
+from tests.helpers import run_of, small_recipe
 
 
 def test_lists_arrays_and_tensors_give_the_same(call):
@@ -40,7 +40,7 @@ def test_bad_points_are_refused(call, t, x, message):
 @pytest.mark.parametrize("name", ["merton_put", "arithmetic_basket", "hjb", "paper_pure_jump"])
 def test_the_domain_holds_fresh_paths_and_nothing_far(name, rng):
     problem = td.catalogue.get(name)
-    solution = td.solve(problem, small_recipe(steps=1))
+    solution = td.Solution(run_of(problem, small_recipe()).method.model, {}, {})
     t, x = path_points(problem, 4000, rng)
     assert solution.in_domain(t, x).mean() >= 0.99
     assert solution.in_domain(0, problem.start).all()
@@ -81,5 +81,5 @@ def test_plots_draw_the_solution(call, basket):
         "jump",
     ]
     np.testing.assert_array_equal(
-        td.plots.convergence(call).axes[0].get_lines()[0].get_ydata(), call.history["y0"]
+        td.plots.convergence(call).axes[1].get_lines()[0].get_ydata(), call.history["y0"]
     )

@@ -109,6 +109,14 @@ def test_a_misshapen_request_is_told_what_was_expected(cpp_replies, case):
         assert " ".join(map(str, shapes.values())).replace(",", "") in message
 
 
+def test_a_single_row_gets_the_answers_that_it_would_in_a_batch(served, points):
+    t, x = points
+    batch, alone = (served.serving_default(t[:rows], x[:rows]) for rows in (len(t), 1))
+    for name, values in batch.items():
+        size = np.abs(values).max()
+        np.testing.assert_allclose(np.float32(alone[name]), values[:1], atol=1e-5 * size)
+
+
 def test_the_declared_signatures(served):
     for signature in served.signatures.values():
         assert signature.structured_input_signature[1] == {

@@ -124,11 +124,19 @@ def test_ctrl_c_leaves_a_checkpoint_and_a_damaged_one_falls_back(recipe, tmp_pat
     assert td.solve(problem, recipe, checkpoint_dir=tmp_path).y0 == whole.y0
 
 
-def test_a_steered_run_resumes_to_the_same_weights(tmp_path):
+@pytest.mark.parametrize(
+    "build",
+    [
+        hard.steered_step,
+        lambda: pide(diffusion=lambda t, x, s: s[:, None], parameters={"s": (1, 2)}),
+    ],
+    ids=["steered", "family"],
+)
+def test_a_run_with_more_kinds_of_paths_resumes_to_the_same_weights(build, tmp_path):
     def interrupt(progress):
         raise KeyboardInterrupt
 
-    problem, recipe = hard.steered_step(), small_recipe(steps=70)
+    problem, recipe = build(), small_recipe(steps=70)
     with pytest.raises(KeyboardInterrupt):
         td.solve(problem, recipe, checkpoint_dir=tmp_path, callbacks=[interrupt])
     resumed = td.solve(problem, recipe, checkpoint_dir=tmp_path)

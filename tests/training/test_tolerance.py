@@ -15,11 +15,15 @@ def test_a_tolerance_is_met_without_the_exact_solution():
     assert len(solution.history["y0"]) < 1500
 
 
-def test_a_cap_returns_the_best_with_a_warning_and_resumes_to_the_same(tmp_path):
+def test_a_cap_returns_the_best_with_a_warning_and_resumes_to_the_same(tmp_path, monkeypatch):
+    monkeypatch.setattr("tdkeras.training.stages._FIRST_STEPS", 100)  # stages of 250 and 350
     problem, recipe = td.catalogue.wave(dim=1, jump_rate=0), small_recipe(steps=600, width=4)
+
+    first = next_stage(recipe, [], 1.5e-3, 1)
 
     def interrupt(progress):
         if progress.step == 400:
+            assert (progress.steps, first.steps) == (600, 250)
             raise KeyboardInterrupt
 
     with pytest.warns(td.AccuracyWarning, match=r"0.150% is not met.*cap of 600.*about \d"):

@@ -21,6 +21,7 @@ elif mode == "workers":
     strategy = tf.distribute.MultiWorkerMirroredStrategy()
 
 import tdkeras as td  # noqa: E402 (a strategy must exist before TensorFlow runs anything)
+from tdkeras import solver  # noqa: E402
 from tdkeras.catalogue.exact_errors import field_error  # noqa: E402
 from tdkeras.equation.fingerprint import fingerprint  # noqa: E402
 from tdkeras.support import devices  # noqa: E402
@@ -65,6 +66,8 @@ def devices_of_a_fingerprint():
     return seen
 
 
+if mode == "single":
+    solver.complaint = lambda *_: None
 loop.Trainer.run_block = watched_block
 step.TrainingStep.repeat = watched_repeat
 problem = td.catalogue.merton_call()
