@@ -49,6 +49,7 @@ class Case(NamedTuple):
     has_gradient_reference: bool = True
     further_errors: Callable[[td.Solution, Cache], dict[str, float]] | None = None
     published: Published | None = None  # bounds on u at the start
+    points: int = POINTS  # of paths, at which an `exact` solution is compared
     reference_error: float = 0.0  # how far the first reference may itself be off
 
 

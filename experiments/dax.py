@@ -23,7 +23,11 @@ from tdkeras.finance.black_scholes import call_greeks
 _QUOTES = flags.DEFINE_string("quotes", None, "columns days, rate, strike, implied_volatility")
 _SPOT = flags.DEFINE_float("spot", 4468.17, "the index")
 _STEPS = flags.DEFINE_integer("steps", 20_000, "of training")
-_WIDTH = flags.DEFINE_integer("width", 96, "of the network")
+_WIDTH = flags.DEFINE_integer("width", 64, "of the network")
+_INTERVALS = flags.DEFINE_integer("intervals", 64, "the fast reversion would ask for 200")
+_RATE = flags.DEFINE_float(
+    "learning_rate", 4e-3, "this box's tails are too wild for a family's own"
+)
 _SEED = flags.DEFINE_integer("seed", 0, "of training")
 
 _NAMES = ("variance", *Bates._fields)
@@ -109,7 +113,12 @@ def _measure(surfaces: dict[str, Surface], recipe: td.Recipe, folder: Path) -> h
 
 def main() -> None:
     store, surfaces = harness.Store("dax"), read_surfaces(Path(str(_QUOTES.value)), _SPOT.value)
-    recipe = td.Recipe(steps=_STEPS.value, width=_WIDTH.value)
+    recipe = td.Recipe(
+        steps=_STEPS.value,
+        width=_WIDTH.value,
+        intervals=_INTERVALS.value,
+        learning_rate=_RATE.value,
+    )
     if harness.QUICK.value:
         recipe = td.Recipe(steps=5, paths=32, width=8, jit_compile=False)
     quotes = harness.key(np.array(surfaces["all"]).tolist())

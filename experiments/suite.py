@@ -18,11 +18,14 @@ from tdkeras.verification.report import FAIR, GOOD
 
 _PUT_SPOTS = (90.0, 100.0, 110.0)
 
+# One path in a far tail can carry most of an error this small, so these take more points.
+_option = functools.partial(Case, has_nonlocal_reference=True, points=8 * POINTS)
+
 CORE = {
-    "merton_call": Case(catalogue.merton_call, has_nonlocal_reference=True),
-    "merton_put": Case(catalogue.merton_put, _PUT_SPOTS, has_nonlocal_reference=True),
-    "kou_call": Case(catalogue.kou_call, has_nonlocal_reference=True),
-    "geometric_basket": Case(catalogue.geometric_basket, has_nonlocal_reference=True),
+    "merton_call": _option(catalogue.merton_call),
+    "merton_put": _option(catalogue.merton_put, _PUT_SPOTS),
+    "kou_call": _option(catalogue.kou_call),
+    "geometric_basket": _option(catalogue.geometric_basket),
     "wave": Case(catalogue.wave, has_nonlocal_reference=True),
     "hjb": Case(catalogue.hjb),
     "arithmetic_basket": Case(catalogue.arithmetic_basket, references=lambda: [0.081901]),
@@ -140,7 +143,9 @@ def errors(case: Case, solution: td.Solution, cache: Cache | None = None) -> dic
 def _exact_errors(
     case: Case, problem: td.PIDE, solution: td.Solution, cache: Cache
 ) -> dict[str, float]:
-    t, states, u, slopes = cache.get("exact", lambda: _exact_field(problem))
+    t, states, u, slopes = cache.get(
+        f"exact_{case.points}", lambda: _exact_field(problem, case.points)
+    )
     x, parameters = split_states(problem, states)
     gradient, sensitivities = split_states(problem, slopes)
     result = {
@@ -154,15 +159,15 @@ def _exact_errors(
         result["vega"] = relative_l2(vega, sensitivities["volatility"])
     if case.has_nonlocal_reference:
         t, x = t[: POINTS // 4], x[: POINTS // 4]
-        (exact,) = cache.get("nonlocal", lambda: [exact_nonlocal(problem, t, x)])
+        (exact,) = cache.get(f"nonlocal_{case.points}", lambda: [exact_nonlocal(problem, t, x)])
         result["nonlocal"] = relative_l2(solution.nonlocal_term(t, x), exact)
     return result
 
 
-def _exact_field(problem: td.PIDE) -> tuple[np.ndarray, ...]:
+def _exact_field(problem: td.PIDE, count: int) -> tuple[np.ndarray, ...]:
     """Times and whole states on paths, with u and its slopes there."""
     assert problem.exact is not None
-    t, points = fresh_points(problem)
+    t, points = fresh_points(problem, count)
     states = tf.constant(points)
     with tf.GradientTape() as tape:
         tape.watch(states)

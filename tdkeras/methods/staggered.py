@@ -47,8 +47,10 @@ class Lesson(NamedTuple):
 def _peak_rate(steps: tf.Tensor, grid: Grid, is_family: bool) -> tf.Tensor:
     """Short runs need a higher rate, but it makes TD diverge on paths that are seldom renewed."""
     is_short = grid.intervals <= 24 + min(grid.spans - 1, 12)
-    rate = tf.maximum(4e-3 * tf.sqrt(3500 / steps), 3e-3) * (_FAMILY_RATE if is_family else 1)
-    return tf.minimum(rate, 1e-2 if is_short or is_family else 3e-3)
+    rate = tf.maximum(4e-3 * tf.sqrt(3500 / steps), 3e-3)
+    if is_family and grid.intervals <= _LONG_PATHS:
+        return tf.minimum(_FAMILY_RATE * rate, 1e-2)
+    return tf.minimum(rate, 1e-2 if is_short else 3e-3)
 
 
 class StaggeredMethod(Method):
