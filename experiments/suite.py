@@ -105,7 +105,7 @@ SUITES = {
 
 def is_overrated(verdict: str, error: float) -> bool:
     """Whether a verdict is better than this true relative error deserves."""
-    return error > {"Good": GOOD, "Fair": FAIR}.get(verdict.partition(":")[0], np.inf)
+    return float(error) > {"Good": GOOD, "Fair": FAIR}.get(verdict.partition(":")[0], np.inf)
 
 
 def spots_and_references(case: Case, problem: td.PIDE) -> tuple[np.ndarray, np.ndarray]:

@@ -37,6 +37,9 @@ def test_the_interval_covers_a_variance_that_touches_zero():
     report = solution.verify(paths=1024, field=False)
     assert covers(report, 4.95212)
     assert report.step_bias + report.sampling_error < 0.25 * 4.95212
+    touching, near = solution.gradient(5.0, [[100, 1e-10], [100, 1e-3]])
+    np.testing.assert_allclose(touching, near, rtol=0.1)
+    assert solution.in_domain(5.0, [[100, 0], [100, -0.01]]).tolist() == [True, False]
 
 
 def test_a_well_that_no_search_can_rule_out_gets_no_good_verdict():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -73,9 +74,7 @@ def run_pilot(dynamics: Dynamics, rng: np.random.Generator, steer: walk.Steer = 
             visited.append(moved)
     progress, x = (np.stack(part) for part in zip(*visited, strict=True))
     t, own = grid.time(tf.constant(progress)).numpy(), x[..., : problem.dim]
-    lowest = own.min(axis=(0, 1)).astype(np.float64)
-    floor = np.where(lowest > 0, 0.1 * lowest, 0.0)
-    domain = Domain.fit(t, own, problem.horizon, floor, problem.parameters)
+    domain = _domain(dynamics, t, own)
     steps, paths = np.nonzero(progress < grid.spans)
     chosen = rng.choice(len(steps), _SAMPLE)
     rows = steps[chosen], paths[chosen]
@@ -89,6 +88,20 @@ def run_pilot(dynamics: Dynamics, rng: np.random.Generator, steer: walk.Steer = 
     )
     _check_finite(problem, pilot)
     return pilot
+
+
+def _domain(dynamics: Dynamics, t: np.ndarray, x: np.ndarray) -> Domain:
+    """A coordinate that stays positive is measured by its logarithm, unless it is a square root.
+
+    u has a finite slope where such a one touches its floor, and a function of its logarithm has none.
+    """
+    problem, lowest = dynamics.problem, x.min(axis=(0, 1)).astype(np.float64)
+    floor, least = np.where(lowest > 0, 0.1 * lowest, 0.0), np.full(problem.dim, -np.inf)
+    if roots := dynamics.diffusion.roots:
+        floor[roots.columns] = 0.0
+        least[roots.columns] = np.minimum(roots.floors, lowest[roots.columns])
+    domain = Domain.fit(t, x, problem.horizon, floor, problem.parameters)
+    return dataclasses.replace(domain, low=np.maximum(domain.low, least))
 
 
 def flat_driver(problem: PIDE, t: tf.Tensor, x: tf.Tensor, u: float) -> tf.Tensor:
