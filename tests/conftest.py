@@ -25,7 +25,15 @@ def pytest_configure():
 
 def pytest_collection_modifyitems(items):
     """The longest files start first, so that the workers end together."""
-    longest = ["solver", "long_runs", "runners", "docs", "never_silently_wrong", "verifier"]
+    longest = [
+        "solver",
+        "long_runs",
+        "conditions",
+        "runners",
+        "docs",
+        "parameters",
+        "never_silently_wrong",
+    ]
     ranks = {f"test_{name}.py": rank for rank, name in enumerate(longest)}
     items.sort(key=lambda item: ranks.get(item.path.name, len(ranks)))
 

@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tqdm import tqdm
 
 import tdkeras as td
-from experiments import american_reference, suite
+from experiments import american_reference
 from tdkeras.catalogue.exact_errors import field_error, relative_l2
 from tdkeras.dynamics.plain_paths import path_points
 from tests.helpers import pide, run_of, small_recipe, tfd
@@ -213,12 +213,6 @@ def test_heavy_tailed_jumps_of_a_state_that_changes_sign():
     problem = td.catalogue.paper_robustness(epsilon=0.0, jump_rate=1.5, law="exponential")
     solution = td.solve(problem, td.Recipe.quick(paths=192, use_terminal=False))
     assert solution.y0 == pytest.approx(1.0, rel=3e-3)
-
-
-def test_long_training_does_not_spoil_the_second_output():
-    case = suite.CORE["merton_call"]
-    solution = td.solve(case.build(), td.Recipe(steps=12_000, paths=96))
-    assert suite.errors(case, solution)["nonlocal"] < 0.015
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ def run_pilot(dynamics: Dynamics, rng: np.random.Generator, steer: walk.Steer = 
 def _domain(dynamics: Dynamics, t: np.ndarray, x: np.ndarray) -> Domain:
     """A coordinate that stays positive is measured by its logarithm, unless it is a square root.
 
-    u has a finite slope where such a one touches its floor, and a function of its logarithm has none.
+    u has a finite slope where a root touches its floor, but a function of its logarithm has not.
     """
     problem, lowest = dynamics.problem, x.min(axis=(0, 1)).astype(np.float64)
     floor, least = np.where(lowest > 0, 0.1 * lowest, 0.0), np.full(problem.dim, -np.inf)

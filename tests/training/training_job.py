@@ -71,7 +71,7 @@ if mode == "single":
 loop.Trainer.run_block = watched_block
 step.TrainingStep.repeat = watched_repeat
 problem = td.catalogue.merton_call()
-recipe = td.Recipe(steps=600, paths=128, width=24, blocks=1)
+recipe = td.Recipe(steps=600, paths=128, width=24, blocks=1, jit_compile=mode != "workers")
 solution = td.solve(problem, recipe, strategy=strategy, checkpoint_dir=rest[0] if rest else None)
 np.savez(
     output,
