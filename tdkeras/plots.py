@@ -63,7 +63,7 @@ def _draw_error(ax: Axes, steps: np.ndarray, distance: np.ndarray, report: Repor
         ax.plot(steps, np.where(distance > 0, distance, np.nan), color="C1", label=label)
         return
     final = 100 * report.field_error
-    label = f"estimated error; the solution's is {'below ' * report.field_is_bound}{final:.2g}%"
+    label = f"estimated error (as returned: {'below ' * report.field_is_bound}{final:.2g}%)"
     ax.plot(steps, np.hypot(distance, final), color="C1", linewidth=2, label=label)
 
 

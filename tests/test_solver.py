@@ -228,6 +228,15 @@ def test_tables_with_sampling_error_are_renewed_often_near_the_end(sizes, late):
     assert tables.call_count == 7 + late
 
 
+def test_a_price_that_is_thrown_far_under_its_floor_comes_back():
+    run = run_of(td.catalogue.merton_call(), small_recipe(steps=1000))
+    state, head = run.trainer.state, run.method.model.layers.index(run.method.model.value_head)
+    state.weights[head] = tf.concat([state.weights[head][:-1], [[-6.0]]], axis=0)
+    run.train(tqdm(disable=True), ())
+    assert run.records[0, -1] < 1e-20
+    assert run.records[-1, -1] == pytest.approx(0.1511799, rel=0.1)
+
+
 def test_a_short_run_on_a_few_long_paths_is_stable():
     problem = td.catalogue.paper_robustness(theta=0.0)
     recipe = td.Recipe.quick(steps=300, paths=125, intervals=40)

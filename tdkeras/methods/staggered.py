@@ -25,6 +25,7 @@ _WARM_UP_STEPS = 50
 _NONLOCAL_WEIGHT = 0.1
 _START_WEIGHT = 9.0
 _LEAST_RESPONSE = 0.03
+_GROSS_ERROR = 0.1  # as a share of the spread of u
 _TAIL_DAMPING = 0.05
 _TIME_TILT = 1.5
 _LONG_PATHS = 100  # intervals
@@ -171,7 +172,7 @@ class StaggeredMethod(Method):
         network = self.network
         with tf.GradientTape() as tape:
             tape.watch(x)
-            value, nonlocal_term = network.outputs_at(t, x, shield_trunk=True)
+            value, nonlocal_term, unbent = network.learning_outputs(t, x)
         gradient = tape.gradient(value, x)
         # TD learning contracts in a norm that favours later times; otherwise errors can circle.
         weight = tf.exp(_TIME_TILT * (t / network.horizon - 0.5))
@@ -187,6 +188,11 @@ class StaggeredMethod(Method):
         # Where u is bent away from zero it hardly responds, and small values would stay too small.
         response = tf.stop_gradient(tf.maximum(network.response(t, value), _LEAST_RESPONSE))
         errors = (value - lesson.value)[:, None] / network.value_scale
+        if network.never_negative:
+            # Far under the bend u has no slope at all, and such a region spreads like a barrier.
+            is_stuck = (response <= _LEAST_RESPONSE) & (errors[:, 0] < -_GROSS_ERROR)
+            lift = _LEAST_RESPONSE * (unbent - tf.stop_gradient(unbent)) / network.value_scale
+            errors += tf.where(is_stuck, lift, tf.zeros_like(lift))[:, None]
         td_loss = mean_square(errors, at_start / response)
         lengths = network.coordinates.lengths(x) / network.value_scale
         steepness = tf.maximum(mean_square(lesson.gradient * lengths), 0.1 / network.dim)

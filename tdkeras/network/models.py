@@ -184,6 +184,11 @@ class ResidualNetwork(SolutionModel):
         """The weight of the gradient's loss, and the most that it may be beside that of u."""
         return max(0.25, 0.05 * self.dim**0.5), 2 + 2 / self.dim
 
+    def learning_outputs(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        """The shielded outputs, and the first as it is before any bend away from zero."""
+        value, nonlocal_term = self.outputs_at(t, x, shield_trunk=True)
+        return value, nonlocal_term, value
+
     def response(self, t: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
         """The slope of the value in the last layer's output, as a share of the usual one."""
         return tf.ones_like(value)
@@ -229,13 +234,19 @@ class FieldNetwork(ResidualNetwork):
     def outputs_at(
         self, t: tf.Tensor, x: tf.Tensor, shield_trunk: bool = False
     ) -> tuple[tf.Tensor, tf.Tensor]:
+        value, nonlocal_term, _ = self._outputs(t, x, shield_trunk)
+        return value, nonlocal_term
+
+    def learning_outputs(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        return self._outputs(t, x, shield_trunk=True)
+
+    def _outputs(self, t: tf.Tensor, x: tf.Tensor, shield_trunk: bool) -> tuple[tf.Tensor, ...]:
         weights = {layer.name: tf.convert_to_tensor(layer.kernel) for layer in self.soft}
         seen = self.features(t, x, weights)
         output, nonlocal_term = self._trunk(seen.columns, 1 / seen.root, shield_trunk)
         scale = self._departure or self.value_scale
-        value = (seen.terminal if self._builds_on_terminal else self.value_mean) + scale * output
-        if self.never_negative:
-            value = ramp(value, self._floor_width(seen.root))
+        unbent = (seen.terminal if self._builds_on_terminal else self.value_mean) + scale * output
+        value = ramp(unbent, self._floor_width(seen.root)) if self.never_negative else unbent
         if self._boundary_layer and (boundary := self.rules.boundary):
             # Where the diffusion reaches the boundary, u meets its value.
             steep, widest = self._boundary_layer
@@ -243,7 +254,7 @@ class FieldNetwork(ResidualNetwork):
             depth = boundary.distance(inside, x) * (1 / (steep * seen.root) + 1 / widest)
             edge = self.rules.on_boundary(inside, x)
             value = edge + tf.math.erf(tf.nn.relu(depth)) * (value - edge)
-        return value, nonlocal_term
+        return value, nonlocal_term, unbent
 
     def response(self, t: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
         if not self.never_negative:
