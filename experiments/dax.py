@@ -25,9 +25,6 @@ _SPOT = flags.DEFINE_float("spot", 4468.17, "the index")
 _STEPS = flags.DEFINE_integer("steps", 20_000, "of training")
 _WIDTH = flags.DEFINE_integer("width", 64, "of the network")
 _INTERVALS = flags.DEFINE_integer("intervals", 64, "the fast reversion would ask for 200")
-_RATE = flags.DEFINE_float(
-    "learning_rate", 4e-3, "this box's tails are too wild for a family's own"
-)
 _SEED = flags.DEFINE_integer("seed", 0, "of training")
 
 _NAMES = ("variance", *Bates._fields)
@@ -67,12 +64,12 @@ def read_surfaces(path: Path, spot: float) -> dict[str, Surface]:
     left, order = weeks * 7 / 365, np.argsort(quotes.maturities)
     rates = np.interp(left, quotes.maturities[order], quotes.rates[order])
     whole = Surface(left, spot * np.exp(rates * left) / quotes.strikes, quotes.volatilities)
-    return {"all": whole, "over two weeks": Surface(*(column[weeks > 2] for column in whole))}
+    return {"all": whole, "over_two_weeks": Surface(*(column[weeks > 2] for column in whole))}
 
 
-def _family(surface: Surface, optima: np.ndarray) -> td.PIDE:
-    margins = np.maximum(_MARGIN * np.abs(optima), _LEAST_MARGIN * (_LIMITS[1] - _LIMITS[0]))
-    ends = np.clip([(optima - margins).min(axis=0), (optima + margins).max(axis=0)], *_LIMITS)
+def _family(surface: Surface, best: np.ndarray) -> td.PIDE:
+    margins = np.maximum(_MARGIN * np.abs(best), _LEAST_MARGIN * (_LIMITS[1] - _LIMITS[0]))
+    ends = np.clip([best - margins, best + margins], *_LIMITS)
     box: dict[str, Any] = dict(zip(_NAMES, map(tuple, ends.T.tolist()), strict=True))
     spots = 0.97 * float(surface.moneyness.min()), 1.03 * float(surface.moneyness.max())
     return td.catalogue.bates_family(horizon=float(surface.left.max()), spot=spots, **box)
@@ -96,19 +93,13 @@ def _calibrate(solution: td.Solution, surface: Surface, best: np.ndarray) -> har
     }
 
 
-def _measure(surfaces: dict[str, Surface], recipe: td.Recipe, folder: Path) -> harness.Result:
-    optima = np.array(
-        [each.best_fit(1 if harness.QUICK.value else 6) for each in surfaces.values()]
-    )
-    problem, began = _family(surfaces["all"], optima), time.perf_counter()
+def _measure(surface: Surface, recipe: td.Recipe, folder: Path) -> harness.Result:
+    best = surface.best_fit(1 if harness.QUICK.value else 6)
+    problem, began = _family(surface, best), time.perf_counter()
     solution = td.solve(problem, recipe, seed=_SEED.value)
     seconds = time.perf_counter() - began
     solution.save(folder)
-    fits = {
-        name: _calibrate(solution, surface, best)
-        for (name, surface), best in zip(surfaces.items(), optima, strict=True)
-    }
-    return {"seconds": seconds, "box": problem.parameters, "solution": str(folder), "fits": fits}
+    return {"seconds": seconds, "box": problem.parameters, **_calibrate(solution, surface, best)}
 
 
 def main() -> None:
@@ -117,22 +108,25 @@ def main() -> None:
         steps=_STEPS.value,
         width=_WIDTH.value,
         intervals=_INTERVALS.value,
-        learning_rate=_RATE.value,
     )
     if harness.QUICK.value:
         recipe = td.Recipe(steps=5, paths=32, width=8, jit_compile=False)
-    quotes = harness.key(np.array(surfaces["all"]).tolist())
-    settings = {"quotes": quotes, "recipe": dataclasses.asdict(recipe), "seed": _SEED.value}
-    folder = store.folder / "solutions" / harness.key(settings)
-    result = store.compute(settings, functools.partial(_measure, surfaces, recipe, folder))
+    fits = {}
+    for name in harness.chosen(list(surfaces)):
+        quotes = harness.key(np.array(surfaces[name]).tolist())
+        settings = {"quotes": quotes, "recipe": dataclasses.asdict(recipe), "seed": _SEED.value}
+        folder = store.folder / "solutions" / harness.key(settings)
+        work = functools.partial(_measure, surfaces[name], recipe, folder)
+        fits[name] = store.compute(settings, work)
     rows = [
         [
             f"{name} ({fit['quotes']})",
             *(f"{fit[key]:.1f}" for key in ("best", "ours", "by_network")),
             f"{fit['ours'] / fit['best']:.2f}",
             "yes" if fit["at_edge"] else "no",
+            f"{fit['seconds']:.0f}",
         ]
-        for name, fit in result["fits"].items()
+        for name, fit in fits.items()
     ]
     header = [
         "quotes",
@@ -141,9 +135,10 @@ def main() -> None:
         "by the network",
         "ratio",
         "at an edge",
+        "seconds",
     ]
-    note = f"Sums of squared errors in volatility points; trained in {result['seconds']:.0f} s."
-    store.report(result, f"{harness.markdown(header, rows)}\n\n{note}")
+    note = "Sums of squared errors in volatility points."
+    store.report(fits, f"{harness.markdown(header, rows)}\n\n{note}")
 
 
 if __name__ == "__main__":
