@@ -197,10 +197,11 @@ class PaperMethod(Method):
             each._replace(owners=each.owners + i * rows) for i, each in enumerate(transitions)
         ]
         t, x, _, brownian, owners, moves = (tf.concat(a, 0) for a in zip(*shifted, strict=True))
-        sloped, plain = [(problem.horizon + 0 * last.t, final_x)], []
-        (plain if diffusion.is_zero else sloped).append((t, x))
-        plain.append((last.t + self.dt, last.next_x))
-        plain.append((tf.gather(t, owners), tf.gather(x, owners) + moves))
+        landings = tf.gather(t, owners), tf.gather(x, owners) + moves
+        ends = last.t + self.dt, last.next_x
+        groups = [(problem.horizon + 0 * last.t, final_x), (t, x), ends, landings]
+        count = 1 if diffusion.is_zero else 2  # of the groups whose slopes are needed
+        sloped, plain = groups[:count], groups[count:]
         final, here, ahead, landed = [*self._outputs(sloped, True), *self._outputs(plain, False)]
         z = tf.zeros_like(brownian) if diffusion.is_zero else diffusion.transposed(t, x, here.slope)
         jumps = tf.math.unsorted_segment_sum(
