@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.dynamics import targets
+from tdkeras.dynamics.branches import target_noise
 from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.pilot import Pilot, flat_driver
 from tdkeras.dynamics.process import Dynamics, new_seed
@@ -94,7 +95,7 @@ def departure(
     interval, x = Interval(t, h + 0 * t, t < 0), tf.constant(pilot.x[:_PROBE_ROWS])
     residuals, tables = [], dynamics.tables(rng)
     for _ in range(2):  # the product of two estimates is free of their noise
-        noise = targets.target_noise(dynamics, new_seed(rng), _PROBE_ROWS)
+        noise = target_noise(dynamics, new_seed(rng), _PROBE_ROWS)
         here, target = targets.td_target(
             dynamics, lambda _, y: problem.terms.terminal(y), interval, x, noise, tables
         )
@@ -112,7 +113,7 @@ def nonlocal_scale(
         return 0.0
     t, x = tf.constant(pilot.t[:_PROBE_ROWS]), tf.constant(pilot.x[:_PROBE_ROWS])
     payoff = dynamics.problem.terms.terminal
-    noise = targets.target_noise(dynamics, new_seed(rng), _PROBE_ROWS)
+    noise = target_noise(dynamics, new_seed(rng), _PROBE_ROWS)
     total = tf.zeros_like(t)
     for process, table in zip(dynamics.jumps, dynamics.tables(rng), strict=True):
         for level in (noise.uniform[:, 0] + np.arange(8)[:, None]) / 8:

@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from tdkeras.dynamics import targets
 from tdkeras.dynamics import training_paths as walk
+from tdkeras.dynamics.branches import target_noise
 from tdkeras.dynamics.grid import Grid, Interval
 from tdkeras.dynamics.pilot import run_pilot
 from tdkeras.dynamics.process import Noise, Tables
@@ -136,7 +137,7 @@ class StaggeredMethod(Method):
         first, second = tf.unstack(tf.random.split(seed, 2))
         points = self._turn(rows) * self.recipe.td_steps
         return (
-            targets.target_noise(self.dynamics, first, points),
+            target_noise(self.dynamics, first, points),
             walk.walk_noise(self.dynamics, second, rows),
         )
 

@@ -11,7 +11,7 @@ from tdkeras.methods.recipes import PaperRecipe, Recipe, Usual
 from tdkeras.training.loop import BLOCK
 
 _FIRST_STEPS = 250
-_WORTH_XLA, _WORTH_MORE_PATHS = 1000, 7000  # steps in a stage
+_MAY_STALL, _WORTH_XLA, _WORTH_MORE_PATHS = 1000, 2000, 7000  # steps in a stage
 _CAP = 30  # times the usual steps
 _AIM = 0.75  # of the tolerance, so that a stage seldom misses it narrowly
 _STALLED = 0.85  # of the best error so far
@@ -32,6 +32,11 @@ class Outcome(NamedTuple):
     error: float  # the estimate
     at_most: float
 
+    @property
+    def likely(self) -> float:
+        """The estimate alone can be zero, where the check's noise hides the error."""
+        return (self.error + self.at_most) / 2
+
 
 def only_stage(recipe: Recipe | PaperRecipe, method: Method) -> Stage:
     steps = int(recipe.steps) * (method.effort if isinstance(recipe.steps, Usual) else 1)
@@ -49,20 +54,16 @@ def next_stage(
     left = most_steps(recipe) - sum(outcome.stage.steps for outcome in outcomes)
     if outcomes and left <= outcomes[-1].stage.steps // 2:
         return f"the cap of {most_steps(recipe):,} `steps` is reached"
-    # The error falls about as 1/steps, and few problems get under 0.25% in the shortest stage.
-    steps, width = _FIRST_STEPS * max(2.8e-3 / tolerance, 1) ** 1.3, recipe.width
+    # The error falls about as 1/steps, and few problems get under 0.18% in the shortest stage.
+    steps, width = _FIRST_STEPS * max(1.8e-3 / tolerance, 1) ** 1.3, recipe.width
     steps = min(steps, 3500)
     if outcomes:
-        *before, (last, error, at_most) = outcomes
-        steps = last.steps * min(max((error + at_most) / 2 / (_AIM * tolerance), 1.6), 5)
+        last = outcomes[-1].stage
+        steps = last.steps * min(max(outcomes[-1].likely / (_AIM * tolerance), 1.6), 5)
         assert last.width is not None
         width = last.width
-        if (
-            before
-            and error > _STALLED * min(each.error for each in before)
-            and last.steps > _WORTH_XLA
-        ):
-            if width >= _WIDEST * recipe.width or (before[1:] and _has_stalled(before)):
+        if _has_stalled(outcomes) and last.steps > _MAY_STALL:
+            if width >= _WIDEST * recipe.width or _has_stalled(outcomes[:-1]):
                 return "progress has stalled"
             width *= 2
     paths, is_short = recipe.paths, steps < _WORTH_XLA
@@ -76,4 +77,4 @@ def next_stage(
 
 def _has_stalled(outcomes: Sequence[Outcome]) -> bool:
     *before, last = outcomes
-    return last.error > _STALLED * min(outcome.error for outcome in before)
+    return last.likely > _STALLED * min((each.likely for each in before), default=math.inf)

@@ -17,12 +17,12 @@ from tdkeras.training.run import Run
 from tdkeras.training.stages import Outcome, Stage, next_stage
 from tdkeras.verification.verifier import Verifier
 
-_MARGIN = 1.3  # the estimate's upper end may exceed the tolerance by this factor
+_POINTS_A_PATH = 200  # of training, for each path of its check, which then costs about a fifth
 
 
 def fewest_intervals(tolerance: float) -> int:
     """The time step's bias falls as the square of the step."""
-    return int(np.clip(round(24 * (1e-3 / tolerance) ** 0.5), 10, 40))
+    return int(np.clip(round(24 * (4e-4 / tolerance) ** 0.5), 10, 40))
 
 
 def train_to(
@@ -42,17 +42,14 @@ def train_to(
         if not verifier or run.outcomes[-1].stage.width != run.stage.width:
             verifier = Verifier(problem, run.method.model.copy([]), training, run.survey.pace)
         verifier.model.set_weights(split_biases(weights))
-        # A check may cost about a fifth of its stage.
-        rows, rounds = (
-            verifier.prepare(512, 0),
-            max(run.stage.steps * run.stage.paths // 100_000, 3),
-        )
+        paths = run.stage.steps * run.stage.paths // _POINTS_A_PATH
+        rows = verifier.prepare(2048 if paths > 3 * 2048 else 512, 0)
         rng = stream(run.seed, CHECKS, len(run.outcomes))
         try:
-            estimate = verifier.field(rng, rows, min(rounds, 32), tolerance)
+            estimate = verifier.field(rng, rows, max(paths // rows, 3), tolerance)
         except FloatingPointError as error:
             return run.method.trained_model(weights), f"The `tolerance` is not checked: {error}"
-        if estimate.error <= tolerance and estimate.at_most <= _MARGIN * tolerance:
+        if estimate.is_within(tolerance):
             return run.method.trained_model(weights), None
         if estimate.at_most <= min((each.at_most for each in run.outcomes), default=np.inf):
             run.best = weights

@@ -15,6 +15,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.dynamics import targets
+from tdkeras.dynamics.branches import target_noise
 from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.process import Dynamics, Tables, new_seed
 from tdkeras.network import calendar
@@ -106,7 +107,7 @@ class Corrector:
         tables: Tables,
     ) -> tf.Tensor:
         dynamics, driver = self.dynamics, self.dynamics.problem.terms.driver
-        noise, grid = targets.target_noise(dynamics, seed, t.shape[0]), dynamics.grid
+        noise, grid = target_noise(dynamics, seed, t.shape[0]), dynamics.grid
         interval = Interval(t, end - t, calendar.nearest(grid.knots[1:], end)[1])
         here, target = targets.td_target(
             dynamics, self.model.continuation, interval, x, noise, tables, steers=self.paths.steers

@@ -10,6 +10,8 @@ from scipy import stats
 
 from tdkeras.verification.control_variate import Samples
 
+_MARGIN = 1.3  # the upper end of a field's error may exceed a tolerance by this factor
+
 
 def check_finite(values: np.ndarray) -> None:
     if not np.isfinite(values).all():
@@ -145,6 +147,9 @@ class FieldEstimate:
         """Squared errors have a heavy tail, so the margin is wider on this side."""
         return self._relative(2.5)
 
+    def is_within(self, tolerance: float) -> bool:
+        return self.error <= tolerance and self.at_most <= _MARGIN * tolerance
+
     @property
     def noise(self) -> float:
         """The error whose square is one standard deviation of the estimate."""
@@ -159,7 +164,7 @@ class FieldEstimate:
     def restarts(self) -> int:
         """How many a point deserves: about as many as make their mean's noise equal the error."""
         if not self._rounds:
-            return 8
+            return 4
         square = max(self.error, self.noise) ** 2 * self.size**2
         ratio = np.mean(self._rounds, axis=0)[3] / square if square else 1.0
         return int(2 ** np.clip(round(math.log2(ratio + 1)), 2, 5))

@@ -26,6 +26,7 @@ _MIN_BATCHES = 16
 _MOST_ROWS, _ROUND_NUMBERS = 2048, 2**24
 _POOL = 2  # times as many points as are simulated at once
 _FIELD_POINTS, _FIELD_EFFORT = 256, 3  # at least, and the most paths for each one at the point
+_PATIENCE = 5
 _MAX_INTERVALS = 4096
 _REPEAT_EFFORT = 130
 _FEWEST_EFFECTIVE = 0.02, 200  # as a share of the paths, or as a number
@@ -144,7 +145,10 @@ class Verifier:
     def field(
         self, rng: np.random.Generator, rows: int, rounds: int, enough: float = 0.0
     ) -> FieldEstimate:
-        """Goes on until the error is known to a quarter, or to lie on one side of `enough`."""
+        """Goes on until the error is known to a quarter, or to lie on one side of `enough`.
+
+        While it may lie well under `enough`, several times the `rounds` are spent to find out.
+        """
         # Most of the squared error, and of the noise, lies at a few points. One path from each of
         # many shows where to spend the others.
         grid = self.dynamics.grid
@@ -156,7 +160,9 @@ class Verifier:
         hints = np.square(hints - network) + 1e-300
         chances = (hints / hints.sum() + np.sqrt(hints) / np.sqrt(hints).sum() + 1 / len(t)) / 3
         estimate = FieldEstimate(float(np.sqrt(np.mean(network**2))), len(t))
-        for _ in range(rounds):
+        for done in range(_PATIENCE * rounds):
+            if done >= rounds and estimate.at_least >= 0.75 * enough:
+                break
             restarts = min(estimate.restarts, 2 ** int(math.log2(max(4, rows // 32))))
             # Evenly along the cumulated chances, from the least error to the largest.
             order, count = np.argsort(chances), rows // restarts
@@ -165,7 +171,7 @@ class Verifier:
             again = np.repeat(at, restarts)
             samples = self.restarted(t[again], x[again], grid.marks(2), rng)
             estimate.add(network[at], samples.reshape(count, -1), 1 / (chances[at] * len(t)))
-            is_plain = enough and not estimate.at_least < enough < estimate.at_most
+            is_plain = enough and (estimate.is_within(enough) or estimate.at_least > enough)
             is_sharp = estimate.at_most < 1.25 * estimate.error
             if (is_plain or is_sharp) and estimate.points >= (
                 _FIELD_POINTS / 2 if enough else _FIELD_POINTS

@@ -8,6 +8,7 @@ import tdkeras as td
 from experiments import american_reference, different_rates_reference, suite
 from tdkeras.catalogue.exact_errors import exact_values
 from tdkeras.dynamics import targets
+from tdkeras.dynamics.branches import target_noise
 from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.process import Dynamics, new_seed
 from tests.helpers import assert_mean, tfd
@@ -68,7 +69,7 @@ def test_exact_solutions_solve_their_equations(name, rng):
         Interval(zero + problem.horizon / 2, zero + h, zero > 0),
         zero[:, None] + problem.start,
     )
-    noise = targets.target_noise(dynamics, new_seed(rng), rows)
+    noise = target_noise(dynamics, new_seed(rng), rows)
     here, target = targets.td_target(
         dynamics, problem.exact, interval, x, noise, dynamics.tables(rng)
     )

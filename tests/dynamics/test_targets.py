@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from scipy import special
+from scipy import special, stats
 
 import tdkeras as td
 from tdkeras.dynamics import targets
+from tdkeras.dynamics.branches import branches, paired_radii, target_noise
 from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.process import Dynamics, new_seed
 from tdkeras.dynamics.smoothness import is_differentiable
@@ -21,7 +22,7 @@ def batch_means(problem, field, t, h, rng, rows=4000, batches=12):
     x, interval = zero[:, None] + problem.start, Interval(zero + t, zero + h, zero > 0)
     means = []
     for _ in range(batches):
-        noise, tables = targets.target_noise(dynamics, new_seed(rng), rows), dynamics.tables(rng)
+        noise, tables = target_noise(dynamics, new_seed(rng), rows), dynamics.tables(rng)
         here, value = targets.td_target(dynamics, field, interval, x, noise, tables)
         jump = targets.nonlocal_target(dynamics, field, interval.t, x, here, noise, tables)
         means.append([np.mean(value), np.mean(jump)])
@@ -29,14 +30,14 @@ def batch_means(problem, field, t, h, rng, rows=4000, batches=12):
 
 
 def test_paired_radii_average_to_the_normal_law():
-    inner, outer, share = targets.paired_radii().T
+    inner, outer, share = paired_radii().T
     np.testing.assert_allclose(share * inner**2 + (1 - share) * outer**2, 1)
     for level in (0.3, 1.0, 2.0):
         beyond = np.mean(share * (inner > level) + (1 - share) * (outer > level))
         assert beyond == pytest.approx(2 * special.ndtr(-level), abs=1e-4)
 
 
-@pytest.mark.parametrize("rates", [(0.2, 0.1), (3, 30)])
+@pytest.mark.parametrize("rates", [(0.2, 0.1), (0.7, 0.3), (3, 30)])
 def test_targets_are_unbiased_with_several_measures(rates, rng):
     jumps = [
         td.CompoundPoisson(rates[0], tfd.Normal(0.3, 0.4)),
@@ -51,6 +52,30 @@ def test_targets_are_unbiased_with_several_measures(rates, rng):
     expected = np.exp(1j * a @ problem.start) * np.array([np.exp(h * exponent), jump])
     means = batch_means(problem, lambda t, x: tf.cos(tf.reduce_sum(x * a, 1)), 0.0, h, rng)
     assert_mean(means, expected.real)
+
+
+def test_rare_second_jumps_are_weighted_exactly(rng):
+    """With jumps of size one, the branches must give the Poisson law of their number."""
+    problem = pide(jumps=td.CompoundPoisson(1.2, tfd.Deterministic(1.0)))
+    dynamics, h = Dynamics(problem, tf.float64, 4), tf.fill([20_000], tf.constant(0.5, tf.float64))
+    noise = target_noise(dynamics, new_seed(rng), len(h))
+    weights, draw = branches(dynamics, h, [1.2], h[:, None], noise, dynamics.tables(rng))
+    counts = draw.windows[0].count.numpy().reshape(weights.shape)
+    chances = np.array([(weights * (counts == n)).numpy().sum(axis=0) for n in range(5)])
+    np.testing.assert_allclose(chances[1], stats.poisson.pmf(1, 0.6))  # in every draw
+    np.testing.assert_allclose(chances.mean(axis=1), stats.poisson.pmf(range(5), 0.6), atol=1e-3)
+
+
+def test_branches_for_second_jumps_cut_the_noise(rng):
+    problem = pide(jumps=td.CompoundPoisson(3.0, tfd.Laplace(0.0, 0.1)))
+    zero, spreads = tf.zeros(20_000, tf.float64), []
+    for as_format_1 in (False, True):
+        dynamics = Dynamics(problem, tf.float64, 48, as_format_1)
+        noise, tables = target_noise(dynamics, new_seed(rng), len(zero)), dynamics.tables(rng)
+        where = Interval(zero, zero + 0.02, zero > 0), zero[:, None]
+        _, value = targets.td_target(dynamics, lambda t, x: x[:, 0] ** 2, *where, noise, tables)
+        spreads.append(np.std(value))
+    assert spreads[0] < 0.6 * spreads[1]
 
 
 def test_the_exact_solution_leaves_a_third_order_residual(rng):

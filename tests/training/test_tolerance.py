@@ -5,6 +5,7 @@ import tdkeras as td
 from tdkeras.catalogue.exact_errors import field_error
 from tdkeras.methods.method import split_biases
 from tdkeras.training.stages import Outcome, next_stage
+from tdkeras.verification.verifier import Verifier
 from tests.helpers import pide, run_of, small_recipe
 
 
@@ -16,7 +17,7 @@ def test_a_tolerance_is_met_without_the_exact_solution():
 
 
 def test_a_cap_returns_the_best_with_a_warning_and_resumes_to_the_same(tmp_path, monkeypatch):
-    monkeypatch.setattr("tdkeras.training.stages._FIRST_STEPS", 100)  # stages of 250 and 350
+    monkeypatch.setattr("tdkeras.training.stages._FIRST_STEPS", 180)  # stages of 250 and 350
     problem, recipe = td.catalogue.wave(dim=1, jump_rate=0), small_recipe(steps=600, width=4)
 
     first = next_stage(recipe, [], 1.5e-3, 1)
@@ -43,6 +44,24 @@ def test_a_run_that_stalls_widens_and_then_stops():
         outcomes.append(Outcome(stage, 2e-3, 2e-3))
     assert "stalled" in stage
     assert outcomes[-1].stage.width == 96
+
+
+def test_an_error_that_noise_hides_is_no_stall():
+    first = next_stage(td.Recipe(), [], 3e-4, 1)
+    outcomes = [Outcome(first, 0.0, 9e-4), Outcome(first._replace(steps=5000), 1e-4, 5e-4)]
+    assert next_stage(td.Recipe(), outcomes, 3e-4, 1).width == first.width
+
+
+@pytest.mark.parametrize(("error", "is_met"), [(0.0, True), (0.03, False)])
+def test_a_noisy_check_goes_on_until_it_can_tell(error, is_met, rng, monkeypatch):
+    problem = pide(diffusion=0.2)
+    model = run_of(problem, small_recipe()).method.model
+    verifier = Verifier(problem, model, {"intervals": 4, "jit_compile": False})
+    monkeypatch.setattr(verifier, "served", lambda t, x: np.full(len(t), 1 + error))
+    monkeypatch.setattr(verifier, "restarted", lambda t, *_: rng.normal(1, 0.07, len(t)))
+    estimate = verifier.field(rng, 512, rounds=4, enough=0.01)
+    assert estimate.is_within(0.01) == is_met
+    assert (estimate.points > 128 + 3 * 32) == is_met  # more than four rounds
 
 
 def test_widening_keeps_the_function(rng):

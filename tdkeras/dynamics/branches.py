@@ -1,0 +1,212 @@
+"""A few weighted draws of one interval, whose mean has far less noise than one plain draw.
+
+Each device below is unbiased.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from scipy import special
+
+from tdkeras.dynamics.jump_tables import Window, poisson_counts
+from tdkeras.dynamics.process import Draw, Dynamics, Noise, Rates, Tables
+
+_JUMP_BRANCHES, _DOUBLE_BRANCHES = 4, 2
+_RARE_JUMPS = 0.75  # on average in the longest interval
+_RADII = 2**14
+_BEND, _SINGLE_BEND = 0.8, 0.9
+_LEAST_SHARE = 0.1  # of the jump branches, that each measure gets however rare it is
+
+# Uniform columns of the noise; two more follow for each measure. The non-local target reads the
+# spare one too, as it need not be independent of the branches.
+_COIN, _RADIUS, _SIZE, _ARRIVAL, SPARE, _SHARED_COLUMNS = range(6)
+
+
+class Branches(NamedTuple):
+    weights: tf.Tensor  # [branches, n]; their sum has mean one
+    draw: Draw  # branches × n rows
+
+
+def target_noise(dynamics: Dynamics, seed: tf.Tensor, rows: int) -> Noise:
+    return dynamics.noise(seed, rows, _SHARED_COLUMNS + 2 * len(dynamics.jumps))
+
+
+def branches(
+    dynamics: Dynamics,
+    h: tf.Tensor,
+    rates: Rates,
+    sensitivity: tf.Tensor,
+    noise: Noise,
+    tables: Tables,
+) -> Branches:
+    """Branches without a jump, then branches with at least one, each by its probability."""
+    brownian, signs = dynamics.split_normals(noise)
+    mixed = dynamics.mix(brownian)
+    weights, control, motions = tf.ones_like(h)[None], tf.zeros_like(h)[None], [mixed]
+    if dynamics.has_brownian:
+        weights, control, motions = _brownian_branches(
+            dynamics, sensitivity, brownian, mixed, noise
+        )
+    windows: tuple[Window, ...] = ()
+    if dynamics.jumps:
+        jump_chance = -tf.math.expm1(-sum(rates) * h)
+        with_jump, drawn = _jump_branches(dynamics, h, rates, noise, tables)
+        none = tf.zeros([len(motions) * h.shape[0]], tf.int32)
+        windows = tuple(
+            Window(tf.concat([none, window.first], 0), tf.concat([none, window.count], 0))
+            for window in drawn
+        )
+        weights = tf.concat([(1 - jump_chance) * weights - jump_chance * control, with_jump], 0)
+        motions += [mixed, -mixed] * (with_jump.shape[0] // 2)
+    count = len(motions)
+    jumps_first = repeat(noise.uniform[:, _COIN] < 0.5, count)
+    return Branches(
+        weights, Draw(tf.concat(motions, 0), repeat(signs, count), windows, jumps_first)
+    )
+
+
+def _brownian_branches(
+    dynamics: Dynamics, sensitivity: tf.Tensor, brownian: tf.Tensor, mixed: tf.Tensor, noise: Noise
+) -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor]]:
+    """A four-point rule along the direction in which u changes, antithetic across it.
+
+    Returns its weights; weights of mean zero that estimate, from the curvature that the rule sees,
+    the noise of a plain ±`mixed` pair; and its four motions.
+    """
+    largest = tf.reduce_max(tf.abs(sensitivity), axis=1, keepdims=True)
+    direction = tf.math.divide_no_nan(sensitivity, largest) + 1e-3
+    direction /= tf.norm(direction, axis=1, keepdims=True)
+    along, drawn = dynamics.mix(direction), tf.reduce_sum(brownian * direction, axis=1)
+    across = mixed - along * drawn[:, None]
+    row = tf.minimum(tf.cast(noise.uniform[:, _RADIUS] * _RADII, tf.int32), _RADII - 1)
+    inner, outer, share = tf.unstack(
+        tf.gather(tf.constant(paired_radii(), mixed.dtype), row), axis=1
+    )
+    near, far = inner[:, None] * along + across, outer[:, None] * along - across
+    # Where the two radii nearly meet they say little about curvature, so the estimate fades out.
+    gap = outer**2 - inner**2
+    excess = (drawn**2 - 1) * gap / (gap**2 + 0.25)
+    weights = tf.stack([share, share, 1 - share, 1 - share]) / 2
+    return weights, tf.stack([-excess, -excess, excess, excess]) / 2, [near, -near, far, -far]
+
+
+def size_levels(uniform: tf.Tensor, count: int, bend: float = _BEND) -> tuple[tf.Tensor, tf.Tensor]:
+    """Quantile levels for jump sizes and their weights, which average to one.
+
+    Even strata are bent towards both tails, where most of the noise would otherwise come from.
+    """
+    angle = 2 * np.pi * _strata(uniform, count)
+    return (angle - bend * tf.sin(angle)) / (2 * np.pi), 1 - bend * tf.cos(angle)
+
+
+@functools.cache
+def paired_radii() -> np.ndarray:
+    """Equally likely rows (a, b, w): the rule with weight w on ±a and 1 − w on ±b.
+
+    Each rule has variance one, so is exact for cubics. Pairing a < 1 < b by a φ(a) = b φ(b) makes
+    the rules average to the normal law, so unlike Gauss–Hermite they have no bias at a kink.
+    """
+    square = special.ndtri(0.5 + (np.arange(_RADII) + 0.5) / (2 * _RADII)) ** 2
+    level = -square * np.exp(-square)
+    inner, outer = (-special.lambertw(level, branch).real for branch in (0, -1))
+    return np.stack([np.sqrt(inner), np.sqrt(outer), (outer - 1) / (outer - inner)], axis=1)
+
+
+def _jump_branches(
+    dynamics: Dynamics, h: tf.Tensor, rates: Rates, noise: Noise, tables: Tables
+) -> tuple[tf.Tensor, list[Window]]:
+    """Weights `[branches, n]`, and each measure's jumps.
+
+    A rare second jump, left to chance, would make most of the target's noise. So it gets branches
+    of its own, and the others have exactly one jump.
+    """
+    total_rate, arrival = sum(rates) + 0 * h, noise.uniform[:, _ARRIVAL]
+    mean, count = total_rate * h, _JUMP_BRANCHES
+    drawn = functools.partial(_with_jumps, dynamics, rates, noise, tables)
+    if dynamics.as_format_1 or sum(dynamics.rates) * dynamics.grid.longest > _RARE_JUMPS:
+        chance = repeat(-tf.math.expm1(-mean), count)
+        first = -tf.math.log1p(-_spread(arrival, count) * chance) / repeat(total_rate, count)
+        weights, windows = drawn(count, sure=1, rest=repeat(h, count) - first)
+        return tf.reshape(chance * weights, [count, -1]), windows
+    weights, singles = drawn(count, sure=1, rest=None)
+    weights *= repeat(mean * tf.exp(-mean), count)
+    count = _DOUBLE_BRANCHES
+    # The second jump's time, as a share s of h, is drawn with density 2s, then weighted to its own.
+    second, mean = tf.sqrt(_spread(arrival, count)), repeat(mean, count)
+    rarer, doubles = drawn(count, sure=2, rest=repeat(h, count) * (1 - second))
+    rarer *= mean**2 / 2 * tf.exp(-mean * second)
+    weights, windows = tf.nest.map_structure(
+        lambda *parts: tf.concat(parts, 0), (weights, singles), (rarer, doubles)
+    )
+    return tf.reshape(weights, [-1, h.shape[0]]), windows
+
+
+def _with_jumps(
+    dynamics: Dynamics,
+    rates: Rates,
+    noise: Noise,
+    tables: Tables,
+    count: int,
+    sure: int,
+    rest: tf.Tensor | None,
+) -> tuple[tf.Tensor, list[Window]]:
+    """`count` branches with `sure` jumps, and with whatever others come in the time `rest`.
+
+    The first jump's measure and size go by strata. Rare measures come first more often than they
+    should; the weights, whose sum has mean one, make up for that.
+    """
+    bend = _SINGLE_BEND if rest is None else _BEND
+    level, emphasis = size_levels(noise.uniform[:, _SIZE], count, bend)
+    rates = [repeat(rate, count) for rate in rates]
+    total_rate = sum(rates)
+    shares = np.maximum(np.divide(dynamics.rates, sum(dynamics.rates)), _LEAST_SHARE)
+    edges = np.cumsum([0.0, *shares]) / shares.sum()
+    edges[-1] += 1e-7  # a level that rounds up to one still belongs to the last measure
+    second = repeat(noise.uniform[:, SPARE], count) * total_rate
+    windows, rarity = [], tf.zeros_like(level)
+    for i, (process, table) in enumerate(zip(dynamics.jumps, tables, strict=True)):
+        within = (level - edges[i]) / (edges[i + 1] - edges[i])
+        is_first = (level >= edges[i]) & (level < edges[i + 1])
+        size, more = (_spread(noise.uniform[:, _SHARED_COLUMNS + 2 * i + j], count) for j in (0, 1))
+        jumps = tf.cast(is_first, tf.int32)
+        if sure == 2:
+            jumps += tf.cast((sum(rates[:i]) <= second) & (second < sum(rates[: i + 1])), tf.int32)
+        if rest is not None:
+            jumps += poisson_counts(rates[i] * tf.maximum(rest, 0), more, process.most)
+        windows.append(Window(process.row_at(table, tf.where(is_first, within, size)), jumps))
+        rarity += tf.cast(is_first, level.dtype) * (
+            rates[i] / total_rate / (edges[i + 1] - edges[i])
+        )
+    return emphasis * rarity / count, windows
+
+
+def _spread(uniform: tf.Tensor, count: int) -> tf.Tensor:
+    """Even like strata, but each branch is uniform alone, so independent of its size."""
+    return _strata(count * uniform, count) % 1
+
+
+def _strata(uniform: tf.Tensor, count: int) -> tf.Tensor:
+    return tf.concat([(uniform + i) / count for i in range(count)], axis=0)
+
+
+def repeat(rows: Any, count: int) -> Any:
+    """One copy for each branch."""
+    if not tf.is_tensor(rows):  # one number for all rows
+        return rows
+    if rows.shape.rank == 1:
+        return tf.tile(rows, [count])
+
+    @tf.custom_gradient
+    def tiled(block: tf.Tensor) -> tuple[tf.Tensor, Any]:
+        def gradient(copies: tf.Tensor) -> tf.Tensor:
+            # XLA sums the copies several times faster as a product than as a reduction.
+            total = tf.ones([1, count], block.dtype) @ tf.reshape(copies, [count, -1])
+            return tf.reshape(total, block.shape)
+
+        return tf.tile(block, [count, 1]), gradient
+
+    return tiled(rows)
