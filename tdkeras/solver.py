@@ -22,7 +22,7 @@ from tdkeras.training.checkpoints import Checkpoints
 from tdkeras.training.loop import CHECKS, stream
 from tdkeras.training.replicas import Replicas
 from tdkeras.training.run import Run
-from tdkeras.training.stages import only_stage
+from tdkeras.training.stages import most_steps, only_stage
 from tdkeras.verification.closing_check import AccuracyWarning, complaint
 from tdkeras.verification.verifier import Verifier
 
@@ -68,6 +68,7 @@ def solve(
         if isinstance(recipe, PaperRecipe):
             raise ValueError("PaperRecipe has a fixed schedule, so cannot take a `tolerance`.")
         settings["tolerance"] = tolerance = checks.positive("tolerance", tolerance)
+        settings["most_steps"] = most_steps(recipe)
         fewest = to_tolerance.fewest_intervals(tolerance)
     replicas, identity, checkpoints = Replicas(strategy, recipe.paths), fingerprint(problem), None
     if checkpoint_dir is not None:

@@ -68,7 +68,7 @@ def test_every_public_name_and_module_is_listed():
     api, layout = (
         (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "contributing.md")
     )
-    assert [name for name in td.__all__ if name not in api] == ["__version__"]
+    assert [name for name in td.__all__ if name not in api] == []
     loose = list((ROOT / "tdkeras").glob("*.py"))
     assert len(loose) <= 8
     modules = [path.stem for path in loose if path.stem[0] != "_"]

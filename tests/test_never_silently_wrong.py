@@ -42,7 +42,7 @@ def test_the_interval_covers_a_variance_that_touches_zero():
     assert solution.in_domain(5.0, [[100, 0], [100, -0.01]]).tolist() == [True, False]
 
 
-def test_a_well_that_no_search_can_rule_out_gets_no_good_verdict():
+def test_a_well_that_no_search_can_rule_out_gets_no_good_verdict_nor_meets_a_tolerance():
     problem = pide(
         start=np.zeros(6),
         horizon=2,
@@ -50,7 +50,9 @@ def test_a_well_that_no_search_can_rule_out_gets_no_good_verdict():
         driver=lambda t, x, u, z: -tf.reduce_sum(z**2, 1) / (2 * 0.15**2),
         terminal=lambda x: 1 - tf.exp(-10 * tf.reduce_sum((x - 1.5 * np.eye(6)[0]) ** 2, 1)),
     )
-    verdict = td.solve(problem, small_recipe()).verify(paths=64, field=False).verdict
+    with pytest.warns(td.AccuracyWarning, match="seems met, but .* no path has explored"):
+        solution = td.solve(problem, small_recipe(), tolerance=10)
+    verdict = solution.verify(paths=64, field=False).verdict
     assert verdict.startswith(("Inconclusive", "Poor"))
     assert "no path has explored" in verdict
 

@@ -17,6 +17,10 @@ _INTEGRATED_COMPONENTS = 16
 Fingerprint = dict[str, list[float]]
 
 
+class _Integral(float):
+    """Format 1 estimated these from random draws for some laws, so its own are not compared."""
+
+
 def fingerprint(problem: PIDE) -> Fingerprint:
     """A few numbers for each argument of the problem, from probes near and far from the start."""
     with tf.device(devices.HOST):  # a GPU makes other draws from the same seed
@@ -66,7 +70,7 @@ def _probe(problem: PIDE) -> Fingerprint:
         "drift": _by_row(terms.drift(t, x)),
         "diffusion": _by_row(volatility) + ([] if is_correlation else mixing),
         "correlation": mixing if is_correlation else [],
-        "jumps": [float(number) for number in jumps],
+        "jumps": [n if isinstance(n, _Integral) else float(n) for n in jumps],
         "driver": _by_row(terms.driver(t, x, u, z)),
         "obstacle": _by_row(terms.obstacle(t, x)) if terms.obstacle else [],
         "region": _of_law(terms.region) if terms.region else [],
@@ -79,7 +83,10 @@ def _probe(problem: PIDE) -> Fingerprint:
 def differing_parts(stored: Fingerprint, current: Fingerprint) -> list[str]:
     def same(old: list[float], new: list[float]) -> bool:
         slack = 1e-7 * np.median(np.abs(old)) if old else 0.0
-        return len(old) == len(new) and np.allclose(old, new, rtol=1e-5, atol=slack)
+        if len(old) != len(new):
+            return False
+        is_waived = ["events" not in stored and isinstance(number, _Integral) for number in new]
+        return bool((np.isclose(old, new, rtol=1e-5, atol=slack) | np.array(is_waived, bool)).all())
 
     return [name for name, numbers in current.items() if not same(stored.get(name, []), numbers)]
 
@@ -99,4 +106,5 @@ def _of_law(law: Law) -> list[float]:
     if law.size <= _INTEGRATED_COMPONENTS:  # a few draws can miss a change in a small probability
         nodes, weights, _ = law.rule
         summary += [(weights * np.arcsinh(nodes) ** power).sum(0) for power in (1, 2, 4)]
-    return _by_row(np.stack(summary))
+    numbers = _by_row(np.stack(summary))
+    return [*numbers[:3], *map(_Integral, numbers[3:])]

@@ -246,7 +246,12 @@ class Solution:
         return in_chunks(self.model, function, *points, cost)
 
     def _verifier_for(self, problem: PIDE | None) -> Verifier:
-        if problem is not None and problem is not self.problem:
+        problem = self.problem if problem is None else problem
+        if problem is None:
+            raise ValueError(
+                "A loaded solution does not hold its equation; pass it as verify(problem)."
+            )
+        if self._verifier is None or self._verifier.problem is not problem:
             if not isinstance(problem, PIDE):
                 raise TypeError(
                     f"`problem` must be a tdkeras.PIDE, got {checks.describe(problem)}."
@@ -255,13 +260,8 @@ class Solution:
                 raise ValueError(
                     f"`problem` is not the one that was solved: it differs in {', '.join(parts)}."
                 )
-            self.problem, self._verifier = problem, None
-        if self.problem is None:
-            raise ValueError(
-                "A loaded solution does not hold its equation; pass it as verify(problem)."
-            )
-        if self._verifier is None:
-            self._verifier = Verifier(self.problem, self.model, self._description["training"])
+            self._verifier = Verifier(problem, self.model, self._description["training"])
+        self.problem = problem
         return self._verifier
 
     def _full_description(self) -> dict[str, Any]:

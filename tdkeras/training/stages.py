@@ -55,14 +55,13 @@ def next_stage(
     if outcomes and left <= outcomes[-1].stage.steps // 2:
         return f"the cap of {most_steps(recipe):,} `steps` is reached"
     # The error falls about as 1/steps, and few problems get under 0.18% in the shortest stage.
-    steps, width = _FIRST_STEPS * max(1.8e-3 / tolerance, 1) ** 1.3, recipe.width
-    steps = min(steps, 3500)
+    steps, width = _FIRST_STEPS * min(max(1.8e-3 / tolerance, 1), 7.5) ** 1.3, recipe.width
     if outcomes:
         last = outcomes[-1].stage
         steps = last.steps * min(max(outcomes[-1].likely / (_AIM * tolerance), 1.6), 5)
         assert last.width is not None
         width = last.width
-        if _has_stalled(outcomes) and last.steps > _MAY_STALL:
+        if _has_stalled(outcomes):
             if width >= _WIDEST * recipe.width or _has_stalled(outcomes[:-1]):
                 return "progress has stalled"
             width *= 2
@@ -77,4 +76,5 @@ def next_stage(
 
 def _has_stalled(outcomes: Sequence[Outcome]) -> bool:
     *before, last = outcomes
-    return last.likely > _STALLED * min((each.likely for each in before), default=math.inf)
+    best = min((each.likely for each in before), default=math.inf)
+    return last.stage.steps > _MAY_STALL and last.likely > _STALLED * best

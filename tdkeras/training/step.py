@@ -76,13 +76,10 @@ class TrainingStep:
         return self._stores[layout]
 
     def _executor(self) -> contextlib.AbstractContextManager[Any]:
-        """Outside XLA, parallel operations add up in varying order, and a seed would not repeat."""
-        is_one_cpu = self.strategy.num_replicas_in_sync == 1 and not tf.config.get_visible_devices(
-            "GPU"
+        is_alone = self.strategy.num_replicas_in_sync == 1
+        return (
+            devices.repeatable() if is_alone and not self._jit_compile else contextlib.nullcontext()
         )
-        if self._jit_compile or not is_one_cpu:
-            return contextlib.nullcontext()
-        return tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR")
 
     def _use_xla(self, jit_compile: bool) -> None:
         self._jit_compile = jit_compile

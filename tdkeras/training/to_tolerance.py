@@ -11,6 +11,7 @@ from tqdm import tqdm
 from tdkeras.methods.method import split_biases
 from tdkeras.methods.recipes import Recipe
 from tdkeras.network.models import SolutionModel
+from tdkeras.support import devices
 from tdkeras.training.callbacks import Callback
 from tdkeras.training.loop import CHECKS, stream
 from tdkeras.training.run import Run
@@ -22,7 +23,7 @@ _POINTS_A_PATH = 200  # of training, for each path of its check, which then cost
 
 def fewest_intervals(tolerance: float) -> int:
     """The time step's bias falls as the square of the step."""
-    return int(np.clip(round(24 * (4e-4 / tolerance) ** 0.5), 10, 40))
+    return round(min(max(24 * (4e-4 / tolerance) ** 0.5, 10), 40))
 
 
 def train_to(
@@ -46,11 +47,12 @@ def train_to(
         rows = verifier.prepare(2048 if paths > 3 * 2048 else 512, 0)
         rng = stream(run.seed, CHECKS, len(run.outcomes))
         try:
-            estimate = verifier.field(rng, rows, max(paths // rows, 3), tolerance)
+            with devices.repeatable():  # the estimate decides the next stage
+                estimate = verifier.field(rng, rows, max(paths // rows, 3), tolerance)
         except FloatingPointError as error:
             return run.method.trained_model(weights), f"The `tolerance` is not checked: {error}"
         if estimate.is_within(tolerance):
-            return run.method.trained_model(weights), None
+            return run.method.trained_model(weights), _doubts(run, verifier)
         if estimate.at_most <= min((each.at_most for each in run.outcomes), default=np.inf):
             run.best = weights
         run.outcomes.append(Outcome(run.stage, estimate.error, estimate.at_most))
@@ -61,3 +63,19 @@ def train_to(
         f"The `tolerance` of {tolerance:.3%} is not met, as {stage}. The best solution has an "
         f"error of about {best.error:.3%}, and at most {best.at_most:.3%}."
     )
+
+
+def _doubts(run: Run, verifier: Verifier) -> str | None:
+    """A u that has missed a better control is consistent with itself, so passes the check."""
+    if not run.survey.scouts:
+        return None
+    report = verifier.report(
+        0.0,
+        verifier.problem.state,
+        seed=run.seed,
+        paths=512,
+        tolerance=None,
+        max_seconds=0,
+        field=False,
+    )
+    return f"The `tolerance` seems met, but {report.doubts[-1]}." if report.doubts else None

@@ -1,5 +1,6 @@
-"""The problems of the fixtures in `tests/fixtures/release_1`, which commit 5697f34 wrote."""
+"""The problems of `tests/fixtures/release_1`, which commit 5697f34 wrote, and of `release_2`."""
 
+import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
@@ -39,7 +40,16 @@ def control_with_a_break():
     )
 
 
+def sampled_jumps():
+    """A long sample of sizes, and a law with a rare, far atom."""
+    sample = tfd.Empirical(np.random.RandomState(0).laplace(-0.05, 0.1, 2000))
+    rare = tfd.FiniteDiscrete([-3.0, 0.01], probs=[1e-4, 1 - 1e-4])
+    jumps = [td.CompoundPoisson(2.0, sizes, "exponential") for sizes in (sample, rare)]
+    return td.finance.option(spots=100, strike=100, maturity=1, volatilities=0.2, jumps=jumps)
+
+
 PROBLEMS = {
+    "sampled_jumps": sampled_jumps,
     "american_worst_of": american_worst_of,
     "control_with_a_break": control_with_a_break,
     "near_terminal": lambda: td.catalogue.paper_high_dim(dim=4),
@@ -51,3 +61,43 @@ PROBLEMS = {
 
 def recipe(name):
     return td.PaperRecipe(**RECIPE) if name == "paper" else td.Recipe(**RECIPE)
+
+
+def note():
+    """Events, a flag, a boundary that sets it, and a ranking of unlike assets."""
+    return td.finance.autocallable(
+        spots=[52.0, 110.0, 87.0],
+        dates=[0.5, 1.0],
+        coupon=4.0,
+        coupon_level=0.7,
+        knock_in_level=0.6,
+        monitoring="continuous",
+        rate=0.03,
+        volatilities=[0.2, 0.25, 0.3],
+        correlation=0.5,
+    )
+
+
+def bermudan_barrier():
+    return td.finance.option(
+        spots=100,
+        strike=100,
+        maturity=1,
+        rate=0.05,
+        volatilities=0.2,
+        kind="put",
+        exercise=[0.5, 1.0],
+        knock_out=(70, None),
+        rebate=1.0,
+    )
+
+
+# Those of `tests/fixtures/release_2`, in format 2, with further arguments of `solve`.
+PROBLEMS_2 = {
+    "american_worst_of": (american_worst_of, {}),
+    "control_with_a_break": (control_with_a_break, {}),
+    "note": (note, {}),
+    "bermudan_barrier": (bermudan_barrier, {}),
+    "bates_family": (td.catalogue.bates_family, {}),
+    "kou_to_a_tolerance": (td.catalogue.kou_call, {"tolerance": 0.5}),
+}

@@ -46,6 +46,18 @@ def test_a_finished_checkpoint_gives_the_same_solution(name, tmp_path):
     assert_gives_the_releases_numbers(solution, name)
 
 
+def test_a_loaded_solution_knows_its_equation_however_it_is_given():
+    solution, problem = (
+        td.load(FIXTURES / "sampled_jumps" / "solution"),
+        PROBLEMS["sampled_jumps"](),
+    )
+    solution.problem = dataclasses.replace(problem, jumps=PROBLEMS["kou_call"]().jumps)
+    with pytest.raises(ValueError, match="differs in jumps"):
+        solution.verify()
+    report = solution.verify(problem, paths=16, field=False)
+    assert report.network_value == pytest.approx(solution.y0)
+
+
 @pytest.mark.parametrize("name", ["american_worst_of", "control_with_a_break"])
 def test_a_checkpoint_from_half_way_carries_on(name, tmp_path):
     shutil.copy(FIXTURES / name / "checkpoints" / "checkpoint-000000050.npz", tmp_path)

@@ -5,6 +5,7 @@ import tdkeras as td
 from tdkeras.catalogue.exact_errors import field_error
 from tdkeras.methods.method import split_biases
 from tdkeras.training.stages import Outcome, next_stage
+from tdkeras.training.to_tolerance import fewest_intervals
 from tdkeras.verification.verifier import Verifier
 from tests.helpers import pide, run_of, small_recipe
 
@@ -38,12 +39,18 @@ def test_a_cap_returns_the_best_with_a_warning_and_resumes_to_the_same(tmp_path,
         td.solve(problem, recipe, checkpoint_dir=tmp_path)
 
 
-def test_a_run_that_stalls_widens_and_then_stops():
+@pytest.mark.parametrize(("tolerance", "error"), [(1e-3, 2e-3), (0.01, 0.025)])
+def test_a_run_that_stalls_widens_and_then_stops(tolerance, error):
     outcomes = []
-    while not isinstance(stage := next_stage(td.Recipe(), outcomes, 1e-3, 1), str):
-        outcomes.append(Outcome(stage, 2e-3, 2e-3))
+    while not isinstance(stage := next_stage(td.Recipe(), outcomes, tolerance, 1), str):
+        outcomes.append(Outcome(stage, error, error))
     assert "stalled" in stage
     assert outcomes[-1].stage.width == 96
+
+
+def test_a_tolerance_may_be_as_small_as_any():
+    assert next_stage(td.Recipe(), [], 5e-324, 1).steps <= 3500
+    assert fewest_intervals(5e-324) == 40
 
 
 def test_an_error_that_noise_hides_is_no_stall():

@@ -18,6 +18,7 @@ from tdkeras.equation.problem import PIDE
 from tdkeras.network import stored_functions
 from tdkeras.network.models import PaperNetwork, SolutionModel
 from tdkeras.storage.format_1.features import Features
+from tdkeras.storage.format_1.laws import with_old_laws
 from tdkeras.storage.format_1.network import ValueNetwork
 
 # A g that needed any other operation was no part of the network.
@@ -40,6 +41,7 @@ _STORABLE = frozenset(
 
 def refitted_model(problem: PIDE, settings: dict[str, Any]) -> tuple[SolutionModel, Dynamics]:
     """The untrained model that the run began with, and the dynamics that it ran on."""
+    problem = with_old_laws(problem)
     rng, dtype = np.random.default_rng(settings["seed"]), settings["dtype"]
     fewest = 10 if problem.terms.obstacle else 24
     intervals = settings["intervals"] or pace_of(problem, as_format_1=True).intervals(fewest)
