@@ -33,10 +33,10 @@ def test_the_field_error_is_found_without_the_exact_solution(poor):
 
 def test_any_point_to_a_tolerance(call):
     before = call.report
-    report = call.verify(t=0.4, x=[1.2], paths=512, tolerance=2e-4, max_seconds=300)
+    report = call.verify(t=0.4, x=[1.2], paths=512, tolerance=1e-4, max_seconds=300)
     assert report.tolerance_met
     assert report.paths > 512
-    assert np.ptp(report.interval) / 2 <= 2e-4 * report.value
+    assert np.ptp(report.interval) / 2 <= 1e-4 * report.value
     assert report.value == pytest.approx(call.problem.exact([0.4], [[1.2]]).numpy()[0], rel=4e-4)
     assert report.variance_reduction > 1000
     assert call.report is before
