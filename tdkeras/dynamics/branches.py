@@ -35,6 +35,26 @@ def target_noise(dynamics: Dynamics, seed: tf.Tensor, rows: int) -> Noise:
     return dynamics.noise(seed, rows, _SHARED_COLUMNS + 2 * len(dynamics.jumps))
 
 
+def opposed_lengths(noise: Noise, levels: tf.Tensor) -> Noise:
+    """The same law, with the length of each row of normals at a quantile level of its own.
+
+    In many dimensions that length makes most of a target's noise, which so cancels between two
+    intervals of a path that have the levels p and 1 − p.
+    """
+    size = noise.normal.shape[1]
+    if size < 2:
+        return noise
+    row = tf.minimum(tf.cast(levels * _RADII, tf.int32), _RADII - 1)
+    lengths = tf.gather(tf.constant(_normal_lengths(size), noise.normal.dtype), row)
+    return noise._replace(normal=lengths[:, None] * tf.math.l2_normalize(noise.normal, axis=1))
+
+
+@functools.cache
+def _normal_lengths(size: int) -> np.ndarray:
+    squares = special.gammaincinv(size / 2, (np.arange(_RADII) + 0.5) / _RADII)
+    return np.sqrt(size * squares / squares.mean())
+
+
 def branches(
     dynamics: Dynamics,
     h: tf.Tensor,

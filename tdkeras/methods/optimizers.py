@@ -47,10 +47,12 @@ class SoapState(NamedTuple):
 class Soap(Adam):
     """Adam in the eigenbasis of Shampoo's preconditioner (Vyas et al., arXiv 2409.11321)."""
 
-    # Little momentum: its lag makes errors that travel through time oscillate.
-    momentum, memory = 0.6, 0.98
+    memory = 0.98
     # Rows beyond this many are not rotated, which keeps the cost linear in d.
     most_rows = 256
+
+    def __init__(self, momentum: float) -> None:
+        self.momentum = momentum
 
     def initial_state(self, weights: Matrices) -> list[Any]:
         states = []

@@ -12,7 +12,7 @@ import tensorflow as tf
 from tdkeras.dynamics import targets
 from tdkeras.dynamics import training_paths as walk
 from tdkeras.dynamics.branches import target_noise
-from tdkeras.dynamics.grid import Grid, Interval
+from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.pilot import run_pilot
 from tdkeras.dynamics.process import Noise, Tables
 from tdkeras.methods.method import Method
@@ -23,6 +23,7 @@ from tdkeras.network.models import FieldNetwork, ResidualNetwork, SolutionModel
 from tdkeras.support.derivatives import input_gradient, value_and_slope
 
 _WARM_UP_STEPS = 50
+_MOMENTUM = 0.6  # little, as its lag makes errors that travel through time oscillate
 _NONLOCAL_WEIGHT = 0.1
 _START_WEIGHT = 9.0
 _LEAST_RESPONSE = 0.03
@@ -46,15 +47,6 @@ class Lesson(NamedTuple):
     nonlocal_term: tf.Tensor
 
 
-def _peak_rate(steps: tf.Tensor, grid: Grid, is_family: bool) -> tf.Tensor:
-    """Short runs need a higher rate, but it makes TD diverge on paths that are seldom renewed."""
-    is_short = grid.intervals <= 24 + min(grid.spans - 1, 12)
-    rate = tf.maximum(4e-3 * tf.sqrt(3500 / steps), 3e-3)
-    if is_family and grid.intervals <= _LONG_PATHS:
-        return tf.minimum(_FAMILY_RATE * rate, 1e-2)
-    return tf.minimum(rate, 1e-2 if is_short else 3e-3)
-
-
 class StaggeredMethod(Method):
     """Every step moves all paths by one interval, and trains on the last k points of 1/k of them.
 
@@ -65,7 +57,7 @@ class StaggeredMethod(Method):
 
     def __init__(self, found: Survey, recipe: Recipe, network: ResidualNetwork) -> None:
         self.recipe = recipe
-        self.optimizer = Soap()
+        self.optimizer = Soap(_MOMENTUM)
         self.jit_compile = recipe.jit_compile
         self.dynamics, self.pilot, self.smoothness = found.dynamics, found.pilot, found.smoothness
         self.scouts = found.scouts
@@ -135,21 +127,32 @@ class StaggeredMethod(Method):
 
     def noise(self, seed: tf.Tensor, rows: int) -> StepNoise:
         first, second = tf.unstack(tf.random.split(seed, 2))
-        points = self._turn(rows) * self.recipe.td_steps
         return (
-            target_noise(self.dynamics, first, points),
+            target_noise(self.dynamics, first, self.points(rows)),
             walk.walk_noise(self.dynamics, second, rows),
         )
+
+    def points(self, rows: int) -> int:
+        """How many a step makes targets for."""
+        return self._turn(rows) * self.recipe.td_steps
 
     def _turn(self, rows: int) -> int:
         """How many paths a step trains on."""
         return math.ceil(rows / self.recipe.td_steps)
 
     def learning_rate(self, step: tf.Tensor, steps: Any) -> tf.Tensor:
-        is_family = bool(self.dynamics.problem.parameters)
-        peak = self.recipe.learning_rate or _peak_rate(steps, self.dynamics.grid, is_family)
+        rate = tf.maximum(4e-3 * tf.sqrt(3500 / steps), 3e-3)
+        rate *= _FAMILY_RATE if self.dynamics.problem.parameters else 1
+        peak = self.recipe.learning_rate or tf.minimum(rate, self.highest_rate)
         warm_up = tf.minimum((step + 1) / _WARM_UP_STEPS, 1)
         return peak * warm_up * (1 - step / steps) ** 3
+
+    @property
+    def highest_rate(self) -> float:
+        """Short runs need a high one, but it makes TD diverge on paths that are seldom renewed."""
+        grid, is_family = self.dynamics.grid, bool(self.dynamics.problem.parameters)
+        most = _LONG_PATHS if is_family else 24 + min(grid.spans - 1, 12)
+        return 1e-2 if grid.intervals <= most else 3e-3
 
     def table_lifetime(self, step: int, steps: int) -> int | None:
         # All paths share a table's sampling error, and that of the last few tables stays in u.
@@ -163,13 +166,19 @@ class StaggeredMethod(Method):
         self, paths: Any, noise: Any, tables: Any, starts: walk.Walkers, tape: tf.GradientTape
     ) -> tuple[list[tf.Tensor], Any]:
         with tape.stop_recording():
-            turn = self._turn(noise[1].choices.shape[0])
-            steer = functools.partial(self._steer, self.network) if self.scouts else None
-            paths, visits = walk.extend(self.dynamics, paths, noise[1], tables, starts, turn, steer)
-            lesson = self._lesson(visits, noise[0], tables)
-        return self._misfit(visits.interval.t, visits.x, lesson), paths
+            paths, visits, lesson = self.teach(paths, noise, tables, starts)
+        return self.misfit(visits.interval.t, visits.x, lesson), paths
 
-    def _misfit(self, t: tf.Tensor, x: tf.Tensor, lesson: Lesson) -> list[tf.Tensor]:
+    def teach(
+        self, paths: walk.Trails, noise: StepNoise, tables: Tables, starts: walk.Walkers
+    ) -> tuple[walk.Trails, walk.Visits, Lesson]:
+        """The paths one interval on, the points whose turn it is, and the targets there."""
+        turn = self._turn(noise[1].choices.shape[0])
+        steer = functools.partial(self._steer, self.network) if self.scouts else None
+        paths, visits = walk.extend(self.dynamics, paths, noise[1], tables, starts, turn, steer)
+        return paths, visits, self._lesson(visits, noise[0], tables)
+
+    def misfit(self, t: tf.Tensor, x: tf.Tensor, lesson: Lesson) -> list[tf.Tensor]:
         network = self.network
         with tf.GradientTape() as tape:
             tape.watch(x)

@@ -84,8 +84,9 @@ class Trainer:
     def supplies(self, replica: int, step: int = 0) -> Supplies:
         dynamics = self.method.dynamics
         rng = stream(self.seed, _SUPPLIES, replica, self.earlier + step)
-        starts, steps = self.method.starts(rng), tf.constant(self.steps, dynamics.dtype)
-        return Supplies(tf.constant(new_seed(rng)), dynamics.tables(rng), starts, steps)
+        starts = self.method.starts(rng)
+        steps = (tf.constant(count, dynamics.dtype) for count in (self.steps, self.earlier))
+        return Supplies(tf.constant(new_seed(rng)), dynamics.tables(rng), starts, *steps)
 
     def run_block(self) -> None:
         end = min(self.done + BLOCK, self.steps)

@@ -16,6 +16,7 @@ from tdkeras.methods.method import Method, split_biases
 from tdkeras.methods.network_spec import build_network
 from tdkeras.methods.paper import PaperMethod
 from tdkeras.methods.recipes import PaperRecipe, Recipe
+from tdkeras.methods.replay import ReplayMethod
 from tdkeras.methods.staggered import StaggeredMethod
 from tdkeras.methods.survey import Survey, survey
 from tdkeras.methods.widening import widened
@@ -25,17 +26,23 @@ from tdkeras.training.callbacks import Callback, Progress
 from tdkeras.training.checkpoints import Checkpoints, Snapshot
 from tdkeras.training.loop import WEIGHTS, Trainer, stream
 from tdkeras.training.probes import Probes
+from tdkeras.training.replay_step import ReplayStep
 from tdkeras.training.replicas import Replicas
 from tdkeras.training.stages import Outcome, Stage
 from tdkeras.training.step import TrainingStep
 
 
 def build_method(
-    found: Survey, recipe: Recipe | PaperRecipe, rng: np.random.Generator, model: Any = None
+    found: Survey,
+    recipe: Recipe | PaperRecipe,
+    rng: np.random.Generator,
+    model: Any = None,
+    replays: bool = False,
 ) -> Method:
     if isinstance(recipe, PaperRecipe):
         return PaperMethod(found, recipe, model)
-    return StaggeredMethod(found, recipe, model or build_network(found, recipe, rng))
+    kind = ReplayMethod if replays else StaggeredMethod
+    return kind(found, recipe, model or build_network(found, recipe, rng))
 
 
 class Run:
@@ -58,6 +65,7 @@ class Run:
     ) -> None:
         self.recipe, self.seed = recipe, settings["seed"]
         self.replicas, self.checkpoints = replicas, checkpoints
+        self._replays = "tolerance" in settings
         self.trainer: Trainer | None = None
         self.outcomes: list[Outcome] = []
         self.best: list[np.ndarray] = []
@@ -98,17 +106,20 @@ class Run:
         if last:
             self._earlier, weights = [self.records], last.weights()
         replicas = Replicas(self.replicas.strategy, stage.paths)
-        if last and stage[1:] == self.stage[1:]:
+        if last and (stage.paths, stage.width) == (self.stage.paths, self.stage.width):
             step = last.step
+            if stage.jit_compile != self.stage.jit_compile:
+                step.use_xla(bool(stage.jit_compile))
         else:
             model, grows = self.method.model, last and stage.width != self.stage.width
             model = model.copy([], width=stage.width) if grows else model
             recipe = dataclasses.replace(self.recipe, **stage._asdict())
-            self.method = build_method(self.survey, recipe, stream(self.seed), model)
+            self.method = build_method(self.survey, recipe, stream(self.seed), model, self._replays)
             if grows:
                 fresh = self.method.initial_weights(stream(self.seed, WEIGHTS, len(self.outcomes)))
                 weights = widened(model, fresh, weights)
-            step = TrainingStep(self.method, replicas.strategy, replicas.rows)
+            kind: Any = ReplayStep if self._replays else TrainingStep
+            step = kind(self.method, replicas.strategy, replicas.rows)
         self.stage: Stage = stage
         earlier = sum(map(len, self._earlier))
         self.trainer = Trainer(step, stage.steps, self.seed, replicas, earlier, weights)

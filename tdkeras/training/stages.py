@@ -11,7 +11,7 @@ from tdkeras.methods.recipes import PaperRecipe, Recipe, Usual
 from tdkeras.training.loop import BLOCK
 
 _FIRST_STEPS = 250
-_MAY_STALL, _WORTH_XLA, _WORTH_MORE_PATHS = 1000, 2000, 7000  # steps in a stage
+_MAY_STALL, _WORTH_XLA, _WORTH_MORE_PATHS = 700, 2500, 6000  # steps in a stage
 _CAP = 30  # times the usual steps
 _AIM = 0.75  # of the tolerance, so that a stage seldom misses it narrowly
 _STALLED = 0.85  # of the best error so far
@@ -55,10 +55,10 @@ def next_stage(
     if outcomes and left <= outcomes[-1].stage.steps // 2:
         return f"the cap of {most_steps(recipe):,} `steps` is reached"
     # The error falls about as 1/steps, and few problems get under 0.18% in the shortest stage.
-    steps, width = _FIRST_STEPS * min(max(1.8e-3 / tolerance, 1), 7.5) ** 1.3, recipe.width
+    steps, width = _FIRST_STEPS * min(max(1.8e-3 / tolerance, 1), 7.5) ** 1.15, recipe.width
     if outcomes:
         last = outcomes[-1].stage
-        steps = last.steps * min(max(outcomes[-1].likely / (_AIM * tolerance), 1.6), 5)
+        steps = last.steps * min(max(outcomes[-1].likely / (_AIM * tolerance), 1), 8)
         assert last.width is not None
         width = last.width
         if _has_stalled(outcomes):
@@ -66,10 +66,8 @@ def next_stage(
                 return "progress has stalled"
             width *= 2
     paths, is_short = recipe.paths, steps < _WORTH_XLA
-    if is_short and paths % (2 * replicas) == 0:
+    if steps <= _WORTH_MORE_PATHS and paths % (2 * replicas) == 0:
         paths //= 2
-    if steps > _WORTH_MORE_PATHS:
-        paths *= 2
     steps = min(BLOCK * math.ceil(steps / BLOCK), left)
     return Stage(steps, paths, width, recipe.jit_compile and not is_short)
 

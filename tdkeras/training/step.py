@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
 from tdkeras.methods.method import Method
 from tdkeras.methods.optimizers import Matrices
-from tdkeras.support import devices
+from tdkeras.support import cores, devices
 from tdkeras.support.disposable import DisposableFunction
 from tdkeras.support.xla import prefer_quick_compiling
 from tdkeras.training.replica_store import ReplicaStore
@@ -31,7 +32,8 @@ class Supplies(NamedTuple):
     seed: tf.Tensor
     tables: Any
     starts: Any
-    steps: tf.Tensor  # of the whole run
+    steps: tf.Tensor  # of the whole stage
+    earlier: tf.Tensor  # of the stages before it
 
 
 class TrainingStep:
@@ -46,8 +48,7 @@ class TrainingStep:
         self.refresh = tf.function(
             lambda state: strategy.run(self._refresh, (state,)), autograph=False
         )
-        self._has_run = False
-        self._use_xla(method.jit_compile)
+        self.use_xla(method.jit_compile)
 
     def repeat(self, state: State, supplies: Supplies, count: int) -> tuple[State, tf.Tensor]:
         """Takes `count` steps without a return to Python, which would cost as much as a step."""
@@ -60,7 +61,7 @@ class TrainingStep:
                 raise
             reason = error.message.strip().splitlines()[0][:200]
             warnings.warn(f"Training without XLA, which refused: {reason}", stacklevel=2)
-            self._use_xla(False)
+            self.use_xla(False)
             return self.repeat(state, supplies, count)
         self._has_run = True
         return result
@@ -78,20 +79,25 @@ class TrainingStep:
     def _executor(self) -> contextlib.AbstractContextManager[Any]:
         is_alone = self.strategy.num_replicas_in_sync == 1
         return (
-            devices.repeatable() if is_alone and not self._jit_compile else contextlib.nullcontext()
+            cores.repeatable() if is_alone and not self._jit_compile else contextlib.nullcontext()
         )
 
-    def _use_xla(self, jit_compile: bool) -> None:
+    def use_xla(self, jit_compile: bool) -> None:
         self._jit_compile = jit_compile
+        self._has_run: bool = False
         if jit_compile:
             prefer_quick_compiling()
-        compiled = tf.function(jit_compile=True, autograph=False)
-        self._compiled_gradients: Any = compiled(self.gradients) if jit_compile else self.gradients
-        self._compiled_update: Any = compiled(self._update) if jit_compile else self._update
+        self._compiled_gradients = self._compiled(self.gradients)
+        self._compiled_update = self._compiled(self._update)
         loop = self._loop if len(self._devices) < 2 else self._loop_in_place
         self._repeat: Any = tf.function(loop, autograph=False)
         if jit_compile and not self._devices and not tf.config.get_visible_devices("GPU"):
             self._repeat = DisposableFunction(self._repeat)
+
+    def _compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        if not self._jit_compile:
+            return function
+        return tf.function(function, jit_compile=True, autograph=False)
 
     def _loop(self, state: State, supplies: Supplies, count: tf.Tensor) -> tuple[State, tf.Tensor]:
         def body(index: tf.Tensor, state: State, records: tf.TensorArray) -> tuple[Any, ...]:
@@ -129,10 +135,9 @@ class TrainingStep:
     def _step(self, state: State, supplies: Supplies) -> tuple[State, tf.Tensor]:
         """One time interval on one replica. Random numbers and the all-reduce stay outside XLA."""
         method = self.method
-        noise = method.noise(supplies.seed + state.count * tf.constant([0, 1], tf.int64), self.rows)
+        noise = method.noise(self._seed(state, supplies), self.rows)
         mine, paths = self._compiled_gradients(state.weights, state.paths, noise, supplies)
-        if self.strategy.num_replicas_in_sync > 1:
-            mine = tf.distribute.get_replica_context().all_reduce("MEAN", mine)
+        mine = self._averaged(mine)
         done = tf.cast(state.count, method.dynamics.dtype)
         scalars = (
             method.learning_rate(done, supplies.steps),
@@ -142,6 +147,14 @@ class TrainingStep:
             state.weights, state.optimizer, *mine, *scalars
         )
         return State(state.count + 1, weights, optimizer, paths), record
+
+    def _seed(self, state: State, supplies: Supplies) -> tf.Tensor:
+        return supplies.seed + state.count * tf.constant([0, 1], tf.int64)
+
+    def _averaged(self, mine: Any) -> Any:
+        if self.strategy.num_replicas_in_sync == 1:
+            return mine
+        return tf.distribute.get_replica_context().all_reduce("MEAN", mine)
 
     def gradients(
         self, weights: Matrices, paths: Any, noise: Any, supplies: Supplies
@@ -165,16 +178,29 @@ class TrainingStep:
         rate: tf.Tensor,
         corrections: tf.Tensor,
     ) -> tuple[Matrices, Any, tf.Tensor]:
-        method = self.method
+        weights, states = self._descend(weights, states, gradients, rate, corrections)
+        return weights, states, tf.concat([losses, self._start_value(weights)], axis=0)
+
+    def _descend(
+        self,
+        weights: Matrices,
+        states: Any,
+        gradients: Matrices,
+        rate: tf.Tensor,
+        corrections: tf.Tensor,
+    ) -> tuple[Matrices, Any]:
         moves = [
-            method.optimizer.direction(gradient, state, corrections)
+            self.method.optimizer.direction(gradient, state, corrections)
             for gradient, state in zip(gradients, states, strict=True)
         ]
         weights = [matrix - rate * move for matrix, (move, _) in zip(weights, moves, strict=True)]
-        start = tf.constant(method.dynamics.problem.state[None], losses.dtype)
+        return weights, [state for _, state in moves]
+
+    def _start_value(self, weights: Matrices) -> tf.Tensor:
+        method = self.method
+        start = tf.constant(method.dynamics.problem.state[None], method.dynamics.dtype)
         with method.using(weights):
-            y0, _ = method.model.solution_at(tf.zeros(1, losses.dtype), start)
-        return weights, [state for _, state in moves], tf.concat([losses, y0], axis=0)
+            return method.model.solution_at(tf.zeros(1, start.dtype), start)[0]
 
     def _refresh(self, state: State) -> State:
         state = state._replace(optimizer=self.method.optimizer.refresh(state.optimizer))

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from tdkeras.methods.method import split_biases
 from tdkeras.methods.recipes import Recipe
 from tdkeras.network.models import SolutionModel
-from tdkeras.support import devices
+from tdkeras.support import cores
 from tdkeras.training.callbacks import Callback
 from tdkeras.training.loop import CHECKS, stream
 from tdkeras.training.run import Run
@@ -47,7 +47,7 @@ def train_to(
         rows = verifier.prepare(2048 if paths > 3 * 2048 else 512, 0)
         rng = stream(run.seed, CHECKS, len(run.outcomes))
         try:
-            with devices.repeatable():  # the estimate decides the next stage
+            with cores.repeatable():  # the estimate decides the next stage
                 estimate = verifier.field(rng, rows, max(paths // rows, 3), tolerance)
         except FloatingPointError as error:
             return run.method.trained_model(weights), f"The `tolerance` is not checked: {error}"

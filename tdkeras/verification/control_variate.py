@@ -15,11 +15,12 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.dynamics import targets
-from tdkeras.dynamics.branches import target_noise
+from tdkeras.dynamics.branches import opposed_lengths, target_noise
 from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.process import Dynamics, Tables, new_seed
 from tdkeras.network import calendar
 from tdkeras.network.models import SolutionModel
+from tdkeras.support import cores
 from tdkeras.support.derivatives import value_and_slope
 from tdkeras.support.xla import prefer_quick_compiling
 from tdkeras.verification.fresh_paths import FreshPaths, Leg
@@ -49,7 +50,10 @@ class Terms(NamedTuple):
 
 
 class Corrector:
-    def __init__(self, dynamics: Dynamics, model: SolutionModel) -> None:
+    def __init__(
+        self, dynamics: Dynamics, model: SolutionModel, opposes_lengths: bool = False
+    ) -> None:
+        self._opposes_lengths = opposes_lengths
         self.dynamics = dynamics
         self.model = model
         self.paths = FreshPaths(dynamics, model.continuation)
@@ -79,22 +83,33 @@ class Corrector:
             steps, paths = np.nonzero(~(is_empty | has_left)[:, rows])
             if len(steps):
                 at = steps, rows[paths]
-                found = self._terms_at(Leg(*(np.repeat(a[at], repeats, 0) for a in legs)), rng)
+                chosen = Leg(*(np.repeat(a[at], repeats, 0) for a in legs))
+                levels = None
+                if self._opposes_lengths:
+                    pairs = rng.random((len(legs.t), len(rows), repeats))[steps // 2, paths]
+                    levels = np.abs(steps[:, None] % 2 - pairs).ravel()
+                found = self._terms_at(chosen, levels, rng)
                 terms[:, *at] = found.reshape(len(terms), -1, repeats).mean(axis=2, dtype=float)
         return self._backwards(legs, Terms(*terms))
 
-    def _terms_at(self, legs: Leg, rng: np.random.Generator) -> np.ndarray:
-        tables, count, results = self.dynamics.tables(rng), len(legs.t), []
+    def _terms_at(
+        self, legs: Leg, levels: np.ndarray | None, rng: np.random.Generator
+    ) -> np.ndarray:
+        tables, count = self.dynamics.tables(rng), len(legs.t)
+        calls: list[Any] = []
         chunk = _CHUNK if self._evaluate else min(count, 8 * _CHUNK)
         for first in range(0, count, chunk):
             rows = np.arange(first, first + chunk) % count
             points = [tf.constant(a[rows]) for a in (legs.t, legs.end, legs.x, legs.next_x)]
-            arguments = *points, tf.constant(new_seed(rng)), tables
-            try:
-                results.append((self._evaluate or self._terms)(*arguments))
-            except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
-                self._evaluate = tf.function(self._terms, autograph=False)  # XLA refused
-                results.append(self._evaluate(*arguments))
+            own = None if levels is None else tf.constant(levels[rows])
+            calls.append((*points, own, tf.constant(new_seed(rng)), tables))
+        if not self._evaluate:
+            return np.hstack([self._terms(*arguments) for arguments in calls])[:, :count]
+        try:
+            results = cores.side_by_side(self._evaluate, calls)
+        except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
+            self._evaluate = tf.function(self._terms, autograph=False)  # XLA refused
+            results = cores.side_by_side(self._evaluate, calls)
         return np.hstack(results)[:, :count]
 
     def _terms(
@@ -103,11 +118,14 @@ class Corrector:
         end: tf.Tensor,
         x: tf.Tensor,
         next_x: tf.Tensor,
+        levels: tf.Tensor | None,
         seed: tf.Tensor,
         tables: Tables,
     ) -> tf.Tensor:
         dynamics, driver = self.dynamics, self.dynamics.problem.terms.driver
         noise, grid = target_noise(dynamics, seed, t.shape[0]), dynamics.grid
+        if levels is not None:
+            noise = opposed_lengths(noise, levels)
         interval = Interval(t, end - t, calendar.nearest(grid.knots[1:], end)[1])
         here, target = targets.td_target(
             dynamics, self.model.continuation, interval, x, noise, tables, steers=self.paths.steers

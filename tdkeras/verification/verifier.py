@@ -50,7 +50,7 @@ class Verifier:
         fewest = 10 if "tolerance" in training and not problem.terms.obstacle else 24
         intervals = max(training["intervals"], pace.intervals(fewest))
         self.dynamics = Dynamics(problem, dtype, pace.grid(intervals))
-        self.corrector = Corrector(self.dynamics, model)
+        self.corrector = Corrector(self.dynamics, model, "tolerance" in training)
         self._sampler = PointSampler(self.dynamics)
         self._may_jit = training["jit_compile"] is not False
         self._was_scouted = training.get("scouted", False)
