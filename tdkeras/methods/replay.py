@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from tdkeras.dynamics import training_paths as walk
 from tdkeras.dynamics.branches import opposed_lengths
+from tdkeras.dynamics.process import Dynamics
 from tdkeras.methods.optimizers import Soap
 from tdkeras.methods.recipes import Recipe
 from tdkeras.methods.staggered import Lesson, StaggeredMethod, StepNoise
@@ -18,9 +19,12 @@ from tdkeras.network.models import ResidualNetwork
 _KEPT_STEPS = 100
 _MOST_NUMBERS = 2**21  # in the memory, which every checkpoint holds
 _AGEING = 4  # only the last 1/4 of the steps so far count: earlier targets are much worse
-_USES = 6  # of each lesson, on average
 _MOMENTUM = 0.9
 _WARM_UP_STEPS = 20
+
+
+def has_costly_targets(dynamics: Dynamics) -> bool:
+    return bool(dynamics.jumps) and dynamics.problem.dim >= 10
 
 
 class Memory(NamedTuple):
@@ -41,8 +45,8 @@ class ReplayMethod(StaggeredMethod):
     def __init__(self, found: Survey, recipe: Recipe, network: ResidualNetwork) -> None:
         super().__init__(found, recipe, network)
         self.optimizer = Soap(_MOMENTUM)
-        # As many as take about the time of a step's targets.
-        self.updates = 3 if self.dynamics.jumps and self.network.dim >= 10 else 2
+        # A step's updates should take about as long as its targets, which they run beside.
+        self.updates, self._batch = (3, 2.0) if has_costly_targets(found.dynamics) else (2, 1.5)
 
     def initial_paths(self, rng: np.random.Generator, rows: int) -> Any:
         trails, points = super().initial_paths(rng, rows), self.points(rows)
@@ -80,7 +84,7 @@ class ReplayMethod(StaggeredMethod):
         """A batch for each update of the step after `count` others."""
         points, size = self.points(rows), lessons.shape[0]
         live = tf.minimum((1 + count // _AGEING) * points, size)
-        shape = self.updates, _USES * points // self.updates
+        shape = self.updates, round(self._batch * points)
         ages = tf.random.stateless_uniform(shape, seed + [2, 0], 0, live, tf.int64)
         return tf.gather(lessons, (count * points - 1 - ages) % size)
 

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from tdkeras.methods.method import split_biases
 from tdkeras.methods.recipes import Recipe
+from tdkeras.methods.replay import has_costly_targets
 from tdkeras.network.models import SolutionModel
 from tdkeras.support import cores
 from tdkeras.training.callbacks import Callback
@@ -18,7 +19,7 @@ from tdkeras.training.run import Run
 from tdkeras.training.stages import Outcome, Stage, next_stage
 from tdkeras.verification.verifier import Verifier
 
-_POINTS_A_PATH = 200  # of training, for each path of its check, which then costs about a fifth
+_POINTS_A_PATH = 24  # of all training so far, for each path of a check, which then costs a fifth
 
 
 def fewest_intervals(tolerance: float) -> int:
@@ -31,8 +32,9 @@ def train_to(
 ) -> tuple[SolutionModel, str | None]:
     """The best model, and what went wrong if it misses the tolerance."""
     assert isinstance(run.recipe, Recipe)
-    verifier, problem = None, run.survey.dynamics.problem
-    stage = None if run.trainer else next_stage(run.recipe, [], tolerance, run.replicas.count)
+    verifier, dynamics = None, run.survey.dynamics
+    sizes = tolerance, run.replicas.count, dynamics.grid.intervals, has_costly_targets(dynamics)
+    stage = None if run.trainer else next_stage(run.recipe, [], *sizes)
     while not isinstance(stage, str):
         if isinstance(stage, Stage):
             run.begin(stage)
@@ -41,10 +43,13 @@ def train_to(
         assert run.trainer
         weights = run.trainer.weights()
         if not verifier or run.outcomes[-1].stage.width != run.stage.width:
-            verifier = Verifier(problem, run.method.model.copy([]), training, run.survey.pace)
+            verifier = Verifier(
+                dynamics.problem, run.method.model.copy([]), training, run.survey.pace
+            )
         verifier.model.set_weights(split_biases(weights))
-        paths = run.stage.steps * run.stage.paths // _POINTS_A_PATH
-        rows = verifier.prepare(2048 if paths > 3 * 2048 else 512, 0)
+        stages = [*(outcome.stage for outcome in run.outcomes), run.stage]
+        paths = sum(each.steps * each.paths for each in stages) // _POINTS_A_PATH
+        rows = verifier.prepare(2048 if paths > 8 * 2048 else 512, 0)
         rng = stream(run.seed, CHECKS, len(run.outcomes))
         try:
             with cores.repeatable():  # the estimate decides the next stage
@@ -56,7 +61,7 @@ def train_to(
         if estimate.at_most <= min((each.at_most for each in run.outcomes), default=np.inf):
             run.best = weights
         run.outcomes.append(Outcome(run.stage, estimate.error, estimate.at_most))
-        stage = next_stage(run.recipe, run.outcomes, tolerance, run.replicas.count)
+        stage = next_stage(run.recipe, run.outcomes, *sizes)
     best = min(reversed(run.outcomes), key=lambda outcome: outcome.at_most)
     model = run.method.model.copy(split_biases(run.best), width=best.stage.width)
     return run.method.with_final_domain(model), (

@@ -147,7 +147,7 @@ class Verifier:
     ) -> FieldEstimate:
         """Goes on until the error is known to a quarter, or to lie on one side of `enough`.
 
-        While it may lie well under `enough`, several times the `rounds` are spent to find out.
+        While it seems to lie under `enough`, several times the `rounds` are spent to find out.
         """
         # Most of the squared error, and of the noise, lies at a few points. One path from each of
         # many shows where to spend the others.
@@ -161,7 +161,7 @@ class Verifier:
         chances = (hints / hints.sum() + np.sqrt(hints) / np.sqrt(hints).sum() + 1 / len(t)) / 3
         estimate = FieldEstimate(float(np.sqrt(np.mean(network**2))), len(t))
         for done in range(_PATIENCE * rounds):
-            if done >= rounds and estimate.at_least >= 0.75 * enough:
+            if done >= rounds and estimate.error >= enough:
                 break
             restarts = min(estimate.restarts, 2 ** int(math.log2(max(4, rows // 32))))
             # Evenly along the cumulated chances, from the least error to the largest.
