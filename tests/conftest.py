@@ -21,6 +21,8 @@ def pytest_configure():
     if worker and hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, cores[int(worker[2:]) :: int(count)] or cores)
+        # With a single thread, TensorFlow would not run the steps in the way that users get.
+        os.environ.setdefault("TF_NUM_INTEROP_THREADS", "2")
 
 
 def pytest_collection_modifyitems(items):

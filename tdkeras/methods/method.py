@@ -30,6 +30,7 @@ class Method(abc.ABC):
     jit_compile: bool
     dynamics: Dynamics
     model: SolutionModel
+    waits_a_step = False  # whether the first step only makes targets, so has no losses
 
     @abc.abstractmethod
     def initial_weights(self, rng: np.random.Generator) -> list[np.ndarray]:

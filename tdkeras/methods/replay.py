@@ -42,6 +42,8 @@ class ReplayMethod(StaggeredMethod):
     An update then also sees many steps' paths, and does not chase the latest.
     """
 
+    waits_a_step = True
+
     def __init__(self, found: Survey, recipe: Recipe, network: ResidualNetwork) -> None:
         super().__init__(found, recipe, network)
         self.optimizer = Soap(_MOMENTUM)

@@ -40,13 +40,6 @@ def on(device: str | None) -> contextlib.AbstractContextManager[object]:
     return tf.device(device) if device else contextlib.nullcontext()
 
 
-def repeatable() -> contextlib.AbstractContextManager[object]:
-    """Outside XLA, a CPU's parallel operations add up in varying order. Here they run in turn."""
-    if tf.config.get_visible_devices("GPU"):
-        return contextlib.nullcontext()
-    return tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR")
-
-
 def _kind(device: tf.DeviceSpec) -> str:
     if device.device_type != "GPU":
         return str(device.device_type)

@@ -101,6 +101,8 @@ class Trainer:
             self._check_finite(self.records[self.done : last], state)
             if last in refreshes:
                 state = self.step.refresh(state)
+        if self.method.waits_a_step and self.done == 0 and end > 1:
+            self.records[0, :-1] = self.records[1, :-1]
         self.state, self.done = state, end
 
     def _check_finite(self, records: np.ndarray, state: State) -> None:

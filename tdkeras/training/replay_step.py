@@ -21,7 +21,7 @@ class ReplayStep(TrainingStep):
     def __init__(self, method: ReplayMethod, strategy: tf.distribute.Strategy, rows: int) -> None:
         super().__init__(method, strategy, rows)
         self._parts: list[Any] = [self._teach, self._fit, self._descend]
-        # Traced once, also if a later stage turns to XLA.
+        # Without branches or loops, one trace also serves a later stage under XLA.
         self._traced = [tf.function(part, autograph=False) for part in self._parts]
         self._is_side_by_side: bool | None = None
 
@@ -42,8 +42,7 @@ class ReplayStep(TrainingStep):
 
     def _step(self, state: State, supplies: Supplies) -> tuple[State, tf.Tensor]:
         method, (count, weights, optimizer, memory) = self.method, state
-        may_nest = self._is_side_by_side or self._jit_compile or self._devices
-        teach, fit, descend = self._traced if may_nest else self._parts
+        teach, fit, descend = self._traced if self._is_side_by_side else self._parts
         if self.strategy.num_replicas_in_sync == 1:
             learn = self._whole(functools.partial(self._learn, fit, descend))
         else:  # the all-reduce stays outside XLA

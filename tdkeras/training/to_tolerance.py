@@ -19,7 +19,7 @@ from tdkeras.training.run import Run
 from tdkeras.training.stages import Outcome, Stage, next_stage
 from tdkeras.verification.verifier import Verifier
 
-_POINTS_A_PATH = 24  # of all training so far, for each path of a check, which then costs a fifth
+_POINTS_A_PATH = 24  # at least: of all training so far, for each path of a check
 
 
 def fewest_intervals(tolerance: float) -> int:
@@ -48,7 +48,8 @@ def train_to(
             )
         verifier.model.set_weights(split_biases(weights))
         stages = [*(outcome.stage for outcome in run.outcomes), run.stage]
-        paths = sum(each.steps * each.paths for each in stages) // _POINTS_A_PATH
+        cost = max(_POINTS_A_PATH, dynamics.grid.intervals)
+        paths = sum(each.steps * each.paths for each in stages) // cost
         rows = verifier.prepare(2048 if paths > 8 * 2048 else 512, 0)
         rng = stream(run.seed, CHECKS, len(run.outcomes))
         try:
