@@ -1,10 +1,13 @@
-"""The cost of a training step and of a served request, beside the machine's matmul rate."""
+"""The cost of a training step, of a served request, and in memory of solving again and again."""
 
 from __future__ import annotations
 
+import gc
+import resource
 import statistics
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -82,11 +85,26 @@ def _serving(dim: int) -> dict[str, str]:
     }
 
 
+def _growth(solves: int) -> str:
+    """Short runs, each of which traces and compiles as a long one does."""
+    peaks = []
+    for seed in range(solves):
+        with warnings.catch_warnings(action="ignore", category=td.AccuracyWarning):
+            td.solve(td.catalogue.merton_call(), td.Recipe(steps=50), seed=seed)
+        gc.collect()
+        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    each = (peaks[-1] - peaks[0]) / (solves - 1)
+    return f"{each:.1f} MiB a solve, from {peaks[0]:,.0f} to {peaks[-1]:,.0f} MiB over {solves}"
+
+
 def main() -> None:
     quick, square = harness.QUICK.value, tf.ones([1024, 1024])
     rate = 2 * 1024**3 / _median_seconds(lambda: (square @ square).numpy(), 20)
     results = {"float32 matmul, 1,024 square": f"{rate / 1e9:.0f} GFLOP/s"}
-    for label in harness.chosen(list(_STEPS)):
+    cells = harness.chosen([*_STEPS, "memory"])
+    if "memory" in cells:  # first, as it reads the process's peak
+        results["growth in memory"] = _growth(3 if quick else 50)
+    for label in filter(_STEPS.__contains__, cells):
         seconds, flops = _step(*_STEPS[label])
         results[f"step of {label}"] = f"{1e3 * seconds:.1f} ms, {flops / seconds / 1e9:.0f} GFLOP/s"
     results |= _serving(2 if quick else 100)
