@@ -48,6 +48,7 @@ class TrainingStep:
         self.refresh = tf.function(
             lambda state: strategy.run(self._refresh, (state,)), autograph=False
         )
+        self._has_run = False
         self.use_xla(method.jit_compile)
 
     def repeat(self, state: State, supplies: Supplies, count: int) -> tuple[State, tf.Tensor]:
@@ -84,7 +85,7 @@ class TrainingStep:
 
     def use_xla(self, jit_compile: bool) -> None:
         self._jit_compile = jit_compile
-        self._has_run: bool = False
+        self._has_run = False
         if jit_compile:
             prefer_quick_compiling()
         self._compiled_gradients = self._compiled(self.gradients)
