@@ -37,7 +37,7 @@ class Memory(NamedTuple):
 
 
 class ReplayMethod(StaggeredMethod):
-    """A target costs several times more than an update, so recent ones are kept and drawn from.
+    """New targets cost more than an update on them, so recent ones are kept and drawn from.
 
     An update then also sees many steps' paths, and does not chase the latest.
     """

@@ -54,7 +54,7 @@ class ReplayStep(TrainingStep):
         done = tf.cast(count, method.dynamics.dtype)
         rate = method.learning_rate(done, supplies.steps, supplies.earlier)
         weights, optimizer, record = learn(weights, optimizer, batches, done, rate)
-        with tf.control_dependencies([batches]):  # so that the memory need not be copied
+        with tf.control_dependencies([batches]):  # or TensorFlow could never write in place
             lessons = method.remembered(memory.lessons, new, count)
         return State(count + 1, weights, optimizer, Memory(trails, lessons)), record
 

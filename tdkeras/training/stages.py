@@ -59,7 +59,7 @@ def next_stage(
     left = most_steps(recipe) - sum(outcome.stage.steps for outcome in outcomes)
     if outcomes and left <= outcomes[-1].stage.steps // 2:
         return f"the cap of {most_steps(recipe):,} `steps` is reached"
-    # The error falls about as 1/steps, and few problems get under 0.18% in the shortest stage.
+    # The error falls about as 1/steps, and easy problems get under 0.18% in the shortest stage.
     steps, width = _FIRST_STEPS * min(max(1.8e-3 / tolerance, 1), 7.5) ** 1.15, recipe.width
     steps = max(steps, _STEPS_AN_INTERVAL * intervals)  # g must first reach t = 0
     if outcomes:

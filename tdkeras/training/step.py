@@ -39,6 +39,8 @@ class Supplies(NamedTuple):
 class TrainingStep:
     """Maps a state to a later one, and to a record of each step's losses and u(0, start)."""
 
+    _has_run: bool  # since XLA was last switched on or off
+
     def __init__(self, method: Method, strategy: tf.distribute.Strategy, rows: int) -> None:
         self.method = method
         self.strategy = strategy
@@ -48,7 +50,6 @@ class TrainingStep:
         self.refresh = tf.function(
             lambda state: strategy.run(self._refresh, (state,)), autograph=False
         )
-        self._has_run = False
         self.use_xla(method.jit_compile)
 
     def repeat(self, state: State, supplies: Supplies, count: int) -> tuple[State, tf.Tensor]:
