@@ -1,6 +1,7 @@
 """Strong drivers, fronts, tails and rough coefficients; and what is said when u is poor."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from experiments.problems import abrupt_coefficients, delicate, strong_drivers
 from tdkeras.analysis.analyse import analyse
 from tdkeras.dynamics.crossing import crossing
 from tdkeras.dynamics.policy import ImportanceSampling
-from tdkeras.dynamics.process import Move
+from tdkeras.dynamics.process import Move, new_seed
 from tdkeras.dynamics.simulator import Simulator, stacked
 from tdkeras.verification.nonlinearity import doubts_of_search
 from tests.helpers import assert_mean, covers, pide, small_recipe
@@ -183,6 +184,44 @@ def test_the_grid_follows_the_measured_error_of_a_step():
     plan = analyse(delicate.sabr_call(), small_recipe(intervals=4)).plan
     assert plan.checking_scheme.grid.intervals > 90
     assert plan.is_coarse
+
+
+def test_the_step_gives_sabr_its_value(rng):
+    """By parity from the put, whose payoff is bounded. Its standard error is 0.25% of the value."""
+    problem, rows = delicate.sabr_call(), 2**18
+    plan, dynamics, _ = analyse(problem, small_recipe())
+
+    @tf.function(jit_compile=True)
+    def step(t, h, x, noise):
+        t, h = t + 0 * x[:, 0], h + 0 * x[:, 0]
+        return dynamics.advance(t, x, h, dynamics.draw(h, noise, (), []), ()).x
+
+    x, marks = tf.constant(np.tile(problem.start, (rows, 1)), "float32"), plan.scheme.grid.marks(1)
+    for t, h in np.float32([marks[:-1], np.diff(marks)]).T:
+        x = step(tf.constant(t), tf.constant(h), x, dynamics.noise(new_seed(rng), rows))
+    assert np.mean(np.clip(0.03 - x[:, 0], 0, 0.03), dtype=float) == pytest.approx(0.006204, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("build", "right"),
+    [(delicate.exit_ball_squared, 0.166656), (delicate.corridor_annuity, 0.547499)],
+)
+def test_the_check_finds_what_is_earned_until_a_path_leaves(build, right):
+    solution = td.solve(build(), small_recipe(steps=300, intervals=24))
+    report = solution.verify(paths=512, field=False)
+    assert covers(report, right)
+    assert np.ptp(report.interval) < 0.1 * right
+
+
+def test_a_distance_without_a_slope_at_the_boundary_is_named():
+    def planned(distance):
+        boundary = td.Boundary(distance, 0.0)
+        return analyse(pide(diffusion=1.0, boundary=boundary), small_recipe(intervals=8)).plan
+
+    with pytest.warns(UserWarning, match="`distance` has no slope"):
+        planned(lambda t, x: x[:, 0] ** 3)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        planned(lambda t, x: tf.tanh(x[:, 0]))
 
 
 def test_ordinary_problems_are_neither_measured_nor_explored(call):

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.analysis.actions import action_scales
+from tdkeras.analysis.boundary import exit_rate, warn_if_flat
 from tdkeras.analysis.exploration import Exploring, exploration_of
 from tdkeras.analysis.integrability import check_nonlocal_term
 from tdkeras.analysis.limits import check_size
@@ -15,11 +16,13 @@ from tdkeras.analysis.pace import with_pace
 from tdkeras.analysis.pilot import Pilot, run_pilot
 from tdkeras.analysis.plan import Plan
 from tdkeras.analysis.scales import ALL_REWARDS, scales_of
-from tdkeras.analysis.smoothness import boundary_noise_of, smoothness_of
+from tdkeras.analysis.smoothness import smoothness_of
 from tdkeras.analysis.step_error import held, is_rough, step_error
 from tdkeras.analysis.stiffness import (
+    INTERVALS_A_RING,
     INTERVALS_PER_TIME_CONSTANT,
     STEP_ERROR,
+    USUAL_INTERVALS,
     Stiffness,
     stiffness_of,
 )
@@ -31,8 +34,7 @@ from tdkeras.equation.jump_terms import JumpTerm, checked_rates
 from tdkeras.equation.problem import PIDE
 from tdkeras.recipes import PaperRecipe, Recipe
 
-# The fewest intervals, whose bias is about `_USUAL_BIAS` and falls as the square of the step.
-_USUAL_INTERVALS, _USUAL_BIAS = 24, 4e-4
+_USUAL_BIAS = 4e-4  # of the usual intervals; it falls as the square of the step
 _INTERVALS_FOR_A_TOLERANCE = 10, 40
 # Over a shorter interval, the gain from stopping would be lost in the network's error.
 _INTERVALS_WITH_AN_OBSTACLE = 10
@@ -40,8 +42,7 @@ _INTERVALS_WITH_A_GIRSANOV_DRIFT = 48  # which is held over each
 _MOST_STEP_ERROR = 3e-3  # about the network's own error on such problems; noise hides half
 # A step that ends nearer to the far face overrates its chance of crossing. In a corridor that cuts
 # survival by 0.15% a time constant without this factor, and by a tenth of that with it.
-_FACES_APART = 1.5
-_INTERVALS_A_RING = 3  # what a jump changes, it changes from either end of its interval
+_FOR_A_CORRIDOR = 1.5
 
 
 class Analysis(NamedTuple):
@@ -100,7 +101,7 @@ def analyse(
     seen, action = seen_on_paths(problem, first, pilot), actions.centre if actions else None
     if isinstance(recipe, Recipe) and is_rough(dynamics, pilot, held(dynamics, action)):
         seen["is_rough"] = True
-        trial = stiffness.scheme(stiffness.grid(stiffness.intervals(_USUAL_INTERVALS)))
+        trial = stiffness.scheme(stiffness.grid(stiffness.intervals(USUAL_INTERVALS)))
         rate = _rate_for_step_error(problem, trial._replace(**seen), recipe, action, tolerance)
         stiffness = stiffness._replace(rates=stiffness.rates | {STEP_ERROR: rate})
     scheme = scheme_for(stiffness, fewest[0])._replace(**seen)
@@ -111,7 +112,7 @@ def analyse(
     cause = "the measured error of a step" if fastest == STEP_ERROR else f"the rate of `{fastest}`"
     reason = fewest[1] if intervals == fewest[0] else f"for {cause}"
     # A check must see the bias of a grid that was chosen coarse.
-    checked = stiffness.intervals(max(_USUAL_INTERVALS * bool(dynamics.rules.obstacle), fewest[0]))
+    checked = stiffness.intervals(max(USUAL_INTERVALS * bool(dynamics.rules.obstacle), fewest[0]))
     plan = Plan(
         stiffness,
         intervals,
@@ -163,9 +164,9 @@ def _fewest_intervals(problem: PIDE, tolerance: float | None) -> tuple[int, str]
     if problem.coefficients.obstacle:
         return _INTERVALS_WITH_AN_OBSTACLE, "for the `obstacle`"
     if tolerance:
-        wanted = _USUAL_INTERVALS * (_USUAL_BIAS / tolerance) ** 0.5
+        wanted = USUAL_INTERVALS * (_USUAL_BIAS / tolerance) ** 0.5
         return round(np.clip(wanted, *_INTERVALS_FOR_A_TOLERANCE)), "for the `tolerance`"
-    return _USUAL_INTERVALS, "by default"
+    return USUAL_INTERVALS, "by default"
 
 
 def _rate_for_step_error(
@@ -185,9 +186,9 @@ def _rates_on_paths(dynamics: Dynamics, pilot: Pilot) -> dict[str, float]:
     rates, boundary = {}, dynamics.rules.boundary
     if varying := [term.varying_rate for term in dynamics.coefficients.jumps if term.varying_rate]:
         most = max(np.quantile(checked_rates(rate, pilot.t, pilot.x), 0.999) for rate in varying)
-        rates["rate"] = float(most) * _INTERVALS_A_RING / INTERVALS_PER_TIME_CONSTANT
+        rates["rate"] = float(most) * INTERVALS_A_RING / INTERVALS_PER_TIME_CONSTANT
     if boundary:
-        depth = np.quantile(boundary.distance(tf.constant(pilot.t), tf.constant(pilot.x)), 0.98)
-        rates["boundary"] = float(boundary_noise_of(dynamics, pilot) / depth) ** 2
-        rates["boundary"] *= 1 if dynamics.problem.pace else _FACES_APART
+        warn_if_flat(dynamics, pilot)
+        finer = 1 if dynamics.problem.pace else _FOR_A_CORRIDOR
+        rates["boundary"] = finer * exit_rate(dynamics, pilot)
     return rates

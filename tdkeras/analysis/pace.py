@@ -13,7 +13,7 @@ from tdkeras.analysis.actions import action_scales
 from tdkeras.analysis.exploration import Exploring
 from tdkeras.analysis.memory import memory_of
 from tdkeras.analysis.pilot import PATHS
-from tdkeras.analysis.stiffness import INTERVALS_PER_TIME_CONSTANT, stiffness_of
+from tdkeras.analysis.stiffness import INTERVALS_A_RING, INTERVALS_PER_TIME_CONSTANT, stiffness_of
 from tdkeras.dynamics.grid import Grid
 from tdkeras.dynamics.policy import Policy
 from tdkeras.dynamics.process import Dynamics
@@ -29,7 +29,6 @@ _NEGLIGIBLE = 2e-3  # the weight that paths have left, at which the trial ends
 _STEADY = 0.6  # a rate of absorption that keeps this share as time doubles is no power law's
 _INTERVALS_A_LIFETIME = 12
 _INTERVALS_TO_STOP = 48  # in a lifetime, as stopping on a grid has an error of low order
-_INTERVALS_A_RING = 3
 _UNDISCOUNTED = 1e3  # the longest memory that is tried, if no discount bounds it
 
 
@@ -78,7 +77,7 @@ def _interval(dynamics: Dynamics, policy: Policy, lifetime: float) -> float:
     most = max(
         count / lifetime,
         INTERVALS_PER_TIME_CONSTANT * max(rates),
-        _INTERVALS_A_RING * max(rings, default=0.0),
+        INTERVALS_A_RING * max(rings, default=0.0),
     )
     return 1 / most
 
@@ -184,7 +183,7 @@ def _turning_rate(dynamics: Dynamics, policy: Policy) -> float:
             t, state, table, process.row_at(table, tf.constant(rng.random(PATHS)))
         )
         variance += tf.reshape(process.rate_at(t, state) + t, [-1, 1]) * move**2
-        drift += 0 if process.measure.compensated else process.mean_drift(t, state)
+        drift += 0 if process.is_compensated else process.mean_drift(t, state)
     speed, variance = (np.mean(a[:, : problem.dim], axis=0) for a in (drift**2, variance))
     turns = problem.reflection.has_face if problem.reflection else False
     turns = (turns | coefficients.drift.reads("action")) & (speed > 0)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.analysis.boundary import boundary_noise_of
 from tdkeras.analysis.pilot import Pilot
-from tdkeras.dynamics.crossing import normal_variance
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.equation.rules import EventRule
 from tdkeras.equation.user_function import UserFunction
@@ -115,16 +115,6 @@ def _falls_at_boundary(dynamics: Dynamics, pilot: Pilot) -> bool:
     if not (dynamics.jumps and rules.obstacle and rules.boundary and rules.boundary.value):
         return False
     return bool(np.any(rules.obstacle(*where) > rules.boundary.value(*where)))
-
-
-def boundary_noise_of(dynamics: Dynamics, pilot: Pilot) -> float:
-    if not dynamics.rules.boundary:
-        return 0.0
-    distance = dynamics.rules.boundary.distance(tf.constant(pilot.t), tf.constant(pilot.x))
-    rows = np.argsort(distance)[: len(pilot.t) // 16]
-    variance = normal_variance(dynamics, tf.constant(pilot.t[rows]), tf.constant(pilot.x[rows]))
-    least, usual = np.sqrt(np.quantile(variance, [0.05, 0.5]))
-    return float(usual) if least > 0.05 * usual else 0.0
 
 
 def _with_size(effect: UserFunction, z: np.ndarray) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:

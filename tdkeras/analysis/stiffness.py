@@ -19,6 +19,8 @@ from tdkeras.equation.reflection import Reflection
 
 # A second-order step is then within about 0.05% over a time constant.
 INTERVALS_PER_TIME_CONSTANT = 12
+USUAL_INTERVALS = 24  # the fewest, unless a tolerance or an obstacle allows fewer
+INTERVALS_A_RING = 3  # what a jump changes, it changes from either end of its interval
 STEP_ERROR = "step"  # the name of the rate that stands for a measured error
 _MOST_INTERVALS = 200  # unless the user asks for more
 # Only the ends of a run of jumps are tested against a boundary, so runs must be rare.
@@ -50,7 +52,7 @@ class Stiffness(NamedTuple):
     compensator_rates: tuple[float, ...]
     lifetime: float | None = None  # without a horizon; T is then the end of a window
 
-    def intervals(self, fewest: int = 24) -> int:
+    def intervals(self, fewest: int = USUAL_INTERVALS) -> int:
         wanted = INTERVALS_PER_TIME_CONSTANT * self.knots[-1] * max(self.rates.values())
         return max(round(min(wanted, _MOST_INTERVALS)), fewest)
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -11,6 +12,8 @@ from tdkeras.dynamics.process import Dynamics, Move
 from tdkeras.support.derivatives import value_and_slope
 
 _LARGEST_EXPONENT = 30.0  # smaller chances would have no finite slope in float32
+_REACH, _HALVINGS = 5.0, 5  # deviations of an interval, from beyond which hardly a path crosses
+_TINY = 1e-9
 _MILLS_SERIES = 8.0  # from here a continued fraction is as good, and cannot overflow
 
 
@@ -31,12 +34,7 @@ def crossing(dynamics: Dynamics, t: tf.Tensor, h: tf.Tensor, move: Move) -> Cros
     first, last = distance(t + margin, move.begin), distance(t + h - margin, move.end)
     share = tf.math.divide_no_nan(tf.abs(first), tf.abs(first) + tf.abs(last))
     when, near = t + share * h, move.begin + share[:, None] * (move.end - move.begin)
-    gap, normal = value_and_slope(lambda y: distance(when, y), near)
-    # The path gets there along σσᵀ∇d.
-    pull = dynamics.diffusion.transposed(when, near, normal)
-    way = dynamics.diffusion.displacement(when, near, dynamics.diffusion.mix(pull))
-    edge = near - way * tf.math.divide_no_nan(gap, tf.reduce_sum(tf.square(pull), 1))[:, None]
-    edge = tf.where(tf.norm(pull, axis=1, keepdims=True) > 1e-6 * tf.abs(gap)[:, None], edge, near)
+    edge = on_boundary(dynamics, when, near, _REACH * tf.sqrt(h))
     # The volatility half-way to the boundary makes the formula second order in the distance.
     middle = (move.begin + move.end) / 4 + edge / 2
     spread = normal_variance(dynamics, t + h / 2, middle) * h
@@ -50,6 +48,29 @@ def crossing(dynamics: Dynamics, t: tf.Tensor, h: tf.Tensor, move: Move) -> Cros
         jumped_out,
         h * _share_before_exit(tf.abs(first), tf.abs(last), tf.sqrt(spread + 1e-18)),
     )
+
+
+def on_boundary(dynamics: Dynamics, t: tf.Tensor, x: tf.Tensor, reach: Any) -> tf.Tensor:
+    """Where a path from x would most likely meet the boundary, which is along σσᵀ∇d.
+
+    Newton's step alone would overshoot wildly where d is flat, as 1 − ‖x‖² is at the centre. So
+    bisection first brackets the place, within a `reach` of ‖ΔW‖.
+    """
+    assert dynamics.rules.boundary is not None
+    distance = functools.partial(dynamics.rules.boundary.distance, t)
+    gap, normal = value_and_slope(distance, x)
+    pull = dynamics.diffusion.transposed(t, x, normal)
+    pull = tf.math.l2_normalize(pull, axis=1, epsilon=_TINY**2) * -tf.sign(gap)[:, None]
+    way = dynamics.diffusion.displacement(t, x, dynamics.diffusion.mix(pull))
+    short, width = tf.zeros_like(gap), reach
+    for _ in range(_HALVINGS):
+        width /= 2
+        is_short = distance(x + (short + width)[:, None] * way) * tf.sign(gap) > 0
+        short = tf.stop_gradient(tf.where(is_short, short + width, short))
+    gap, normal = value_and_slope(distance, x + short[:, None] * way)
+    slope = tf.abs(tf.reduce_sum(normal * way, axis=1))
+    rest = tf.abs(gap) / tf.maximum(slope, tf.abs(gap) / (width + _TINY) + _TINY**2)
+    return x + (short + rest)[:, None] * way
 
 
 def _share_before_exit(first: tf.Tensor, last: tf.Tensor, deviation: tf.Tensor) -> tf.Tensor:
