@@ -13,7 +13,7 @@ from experiments.problems.suites import CASES
 from tdkeras.analysis.analyse import analyse
 from tdkeras.cli import main
 from tdkeras.storage.fingerprint import differing_parts, fingerprint
-from tests.helpers import assert_mean, covers, pide, small_recipe, tfd, untrained
+from tests.helpers import another_process, assert_mean, covers, pide, small_recipe, tfd, untrained
 
 BEST = 7.298220  # of five seats that sell at the rate 10 exp(1 − price)
 FREE = td.Control([-np.inf], [np.inf], "max")
@@ -68,6 +68,41 @@ def test_the_policy_is_saved_pickled_served_and_drawn(seats, tmp_path, capsys):
     stock, price = td.plots.policy_slice(seats).axes[0].get_lines()[0].get_data()
     np.testing.assert_array_equal(stock, stock.round())
     assert price[stock == 3] == pytest.approx(expected[1], rel=1e-5)
+
+
+def earnings(policy):
+    return CASES["one_product"].earnings(policy, np.random.default_rng(0))
+
+
+def earnings_of_an_export(folder):
+    served = tf.saved_model.load(str(folder)).signatures["policy"]
+    return earnings(
+        lambda left, x: served(t=np.float32(1 - left), x=np.float32(x))["action"].numpy()
+    )
+
+
+def test_an_export_earns_the_same_in_another_process(seats, tmp_path, anywhere):
+    own = earnings(lambda left, x: seats.policy(1 - left, x))
+    with another_process() as call:
+        served = call(earnings_of_an_export, seats.export(tmp_path))
+    assert served.mean() == pytest.approx(own.mean(), rel=1e-5)
+    assert own.mean() == pytest.approx(BEST, rel=2e-3)
+
+
+def test_a_policy_that_wants_jumps_too_fast_is_held_back_and_says_so():
+    """Only the running reward pays for arrivals, so g shows no need for the rate 10⁴(1 − t)."""
+    problem = pide(
+        start=[0.0],
+        control=td.Control([0.0], [np.inf], "max"),
+        jumps=td.CompoundPoisson(
+            lambda t, x, action: tf.exp(3 * action[:, 0]), tfd.Deterministic(1.0), compensated=False
+        ),
+        driver=lambda t, x, u, z, action: x[:, 0] - 5e-5 * tf.exp(6 * action[:, 0]),
+        terminal=0.0,
+    )
+    with pytest.warns(td.AccuracyWarning, match="faster than the time step.*`intervals`"):
+        solution = td.solve(problem, small_recipe(steps=400, intervals=8))
+    assert 10 < np.exp(3 * solution.policy(0.0, [[0.0]])[0, 0]) < 2000
 
 
 def test_a_bang_bang_policy_keeps_its_bounds_and_an_untrained_one_is_not_good():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +12,7 @@ from tdkeras.dynamics.hamiltonian import Hamiltonian
 from tdkeras.dynamics.local import Network, local_solution
 from tdkeras.dynamics.process import Dynamics, new_seed
 from tdkeras.support.derivatives import value_and_slope
-
-Objective = Callable[[tf.Tensor], tf.Tensor]
+from tdkeras.support.program import Program
 
 _SAMPLES = 4  # of the Hamiltonian's noise, at each point
 _FIRST_SEARCH = np.geomspace(0.01, 30, 8)  # steps, beside the action's size, while it has no scale
@@ -29,20 +27,34 @@ class ActionScales(NamedTuple):
     gain: np.ndarray | None = None  # [d, k]: without a horizon, it adds (x − start) @ gain
 
 
-def objective(
-    dynamics: Dynamics, network: Network, t: np.ndarray, x: np.ndarray, rng: np.random.Generator
-) -> Objective:
+class Objective:
     """The Hamiltonian at these points, with the sign that makes more better, on one draw."""
-    control = dynamics.coefficients.control
-    assert control
-    times, states = (repeat(tf.constant(part, dynamics.dtype), _SAMPLES) for part in (t, x))
-    draws = target_noise(dynamics, new_seed(rng), len(times)), dynamics.tables(rng)
-    here = local_solution(dynamics, network, times, states)
-    hamiltonian, sign = Hamiltonian(dynamics, network, times, states, here, *draws), control.sign
-    return lambda action: (
-        sign
-        * tf.reduce_mean(tf.reshape(hamiltonian(repeat(action, _SAMPLES)), [_SAMPLES, -1]), axis=0)
-    )
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        network: Network,
+        t: np.ndarray,
+        x: np.ndarray,
+        rng: np.random.Generator,
+        samples: int = _SAMPLES,
+    ) -> None:
+        assert dynamics.coefficients.control
+        times, states = (repeat(tf.constant(part, dynamics.dtype), samples) for part in (t, x))
+        draws = target_noise(dynamics, new_seed(rng), len(times)), dynamics.tables(rng)
+        here = local_solution(dynamics, network, times, states)
+        self._hamiltonian = Hamiltonian(dynamics, network, times, states, here, *draws)
+        self._sign, self._dtype = dynamics.coefficients.control.sign, dynamics.dtype
+        self._samples, self._traced = samples, Program(self)
+
+    def __call__(self, action: tf.Tensor) -> tf.Tensor:
+        gains = self._hamiltonian(repeat(action, self._samples))
+        return self._sign * tf.reduce_mean(tf.reshape(gains, [self._samples, -1]), axis=0)
+
+    def best_of(self, trials: np.ndarray) -> np.ndarray:
+        """For each point, among `trials [m, n, k]`."""
+        gains = self._traced.map([[tf.constant(trial, self._dtype)] for trial in trials])
+        return trials[np.nan_to_num(gains, nan=-np.inf).argmax(axis=0), np.arange(trials.shape[1])]
 
 
 def _projected_slope(dynamics: Dynamics, gain: Objective, action: np.ndarray) -> np.ndarray:
@@ -58,15 +70,12 @@ def ascend(
     dynamics: Dynamics, gain: Objective, action: np.ndarray, scale: np.ndarray, lengths: np.ndarray
 ) -> np.ndarray:
     """For each row, the best of these steps along its projected slope, or none."""
-    control, dtype = dynamics.coefficients.control, dynamics.dtype
+    control = dynamics.coefficients.control
     assert control
     slope = _projected_slope(dynamics, gain, action) * scale
     direction = scale * slope / (np.abs(slope).max(axis=1, keepdims=True) + 1e-30)
-    trials = np.clip(
-        action + np.append(0.0, lengths)[:, None, None] * direction, control.low, control.high
-    )
-    gains = np.nan_to_num([gain(tf.constant(trial, dtype)) for trial in trials], nan=-np.inf)
-    return trials[gains.argmax(axis=0), np.arange(len(action))]
+    trials = action + np.append(0.0, lengths)[:, None, None] * direction
+    return gain.best_of(np.clip(trials, control.low, control.high))
 
 
 def best_actions(dynamics: Dynamics, gain: Objective, rows: int) -> np.ndarray:
@@ -95,7 +104,7 @@ def action_scales(dynamics: Dynamics) -> ActionScales | None:
         dynamics.coefficients.terminal,
     )
     t, rng = np.linspace(0, problem.duration, len(x), endpoint=False), np.random.default_rng(0)
-    gain = objective(dynamics, lambda s, y: (terminal(y), 0 * s), t, x, rng)
+    gain = Objective(dynamics, lambda s, y: (terminal(y), 0 * s), t, x, rng)
     best = best_actions(dynamics, gain, len(x))
     # Noise can hide a curvature that is there, so the action must run away at most points.
     runs_away = np.median(np.abs(best).max(axis=1)) > _RUNAWAY

@@ -11,7 +11,7 @@ import copy
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.analysis.actions import best_actions, objective
+from tdkeras.analysis.actions import Objective, best_actions
 from tdkeras.dynamics.branches import target_noise
 from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.local import with_action
@@ -49,7 +49,7 @@ def _residual(dynamics: Dynamics, memory: float) -> float:
         return 0.0
     if coefficients.control:
         best = best_actions(
-            dynamics, objective(dynamics, guess, 0 * near[:, 0], near, rng), len(near)
+            dynamics, Objective(dynamics, guess, 0 * near[:, 0], near, rng), len(near)
         )
         action = tf.constant(np.tile(best, (_SAMPLES, 1)))
     x = tf.constant(np.tile(near, (_SAMPLES, 1)))

@@ -65,18 +65,16 @@ def run_pilot(
             tf.where(is_own[:, None], x, earlier.x[:PATHS]),
         )
 
+    rates = [term.varying_rate for term in problem.coefficients.jumps if term.varying_rate]
+    ends_early = (lambda x, _: earlier.has_strayed(x)) if earlier else None
+
     @Program
-    def step(before: PathState, seed: tf.Tensor, tables: Tables) -> PathStep:
+    def step(before: PathState, seed: tf.Tensor, tables: Tables) -> tuple[PathStep, tf.Tensor]:
+        """Also whether the rates were finite and not negative."""
         noise = training_paths.path_noise(dynamics, seed, PATHS)
-        return training_paths.advance(
-            dynamics,
-            policy,
-            before,
-            noise,
-            tables,
-            starts,
-            (lambda x, _: earlier.has_strayed(x)) if earlier else None,
-        )
+        made = training_paths.advance(dynamics, policy, before, noise, tables, starts, ends_early)
+        found = (rate(made.interval.t, made.state) for rate in rates)
+        return made, tf.reduce_all([True, *(tf.reduce_all((r >= 0) & (r < np.inf)) for r in found)])
 
     visited, finals, dated, exits, moves = [paths], [], [], [], []
     tables = dynamics.tables(rng)
@@ -88,7 +86,7 @@ def run_pilot(
     stride, count = math.ceil(length / _KEPT_STEPS), length + grid.spans + 2
     for index in range(count):
         before = paths
-        interval, arrived, moved, paths, _ = step(before, new_seed(rng), tables)
+        (interval, state, arrived, moved, paths, _), is_sound = step(before, new_seed(rng), tables)
         if dynamics.rules.events or dynamics.rules.absorbs:
             end = grid.end(interval)
             dated.append(arrived.numpy()[interval.is_last][: 1 + _SAMPLE // count])
@@ -96,10 +94,9 @@ def run_pilot(
                 np.column_stack([end, arrived])[dynamics.rules.is_absorbed(end, arrived)][:64]
             )
         finals.append(moved.x.numpy()[moved.progress.numpy() >= grid.spans])
-        for term in problem.coefficients.jumps:
-            if term.varying_rate:
-                state = policy.acting(interval.t, before.x)
-                checked_rates(term.varying_rate, interval.t.numpy(), state.numpy())
+        if not is_sound:  # only to name the place
+            for rate in rates:
+                checked_rates(rate, interval.t.numpy(), state.numpy())
         if not np.isfinite(moved.x).all():
             raise ValueError(
                 "Simulated paths became NaN or infinite. Check that `drift`, `diffusion` and "

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.analysis.actions import best_actions, objective
+from tdkeras.analysis.actions import Objective, best_actions
 from tdkeras.analysis.pilot import Pilot
 from tdkeras.dynamics import targets
 from tdkeras.dynamics.branches import strata_of, target_noise
@@ -180,7 +180,7 @@ def residual_scale(
         return problem.coefficients.terminal(y), 0 * s
 
     if problem.control:
-        gain = objective(dynamics, terminal, t[:_CONTROLLED_ROWS], x[:_CONTROLLED_ROWS], rng)
+        gain = Objective(dynamics, terminal, t[:_CONTROLLED_ROWS], x[:_CONTROLLED_ROWS], rng)
         action = tf.constant(best_actions(dynamics, gain, _CONTROLLED_ROWS)[rows], x.dtype)
     policy = Feedback(dynamics, None if action is None else lambda s, y: action, None)
     interval, state = Interval(t, h + 0 * t, t < 0), with_action(x, action)

@@ -21,25 +21,31 @@ _MOST_RUNS = 32  # each costs its own look-ups
 
 
 class CommutingJumps(Jumps):
+    """Those of one measure."""
+
+    @property
+    def ignores_state(self) -> bool:
+        return self.effect.is_additive
+
     def leap(self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, jumps: JumpRows) -> Leap:
         moved = self._moved(x, self._total(x, table, jumps))
         return Leap(moved, poisson_likelihood(self.rate_at(t, x), jumps, h), jumps.count)
 
     def flow(self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, small: tf.Tensor | None) -> tf.Tensor:
-        if self.compensates_in_drift or not self.measure.compensated:
+        if self.compensates_in_drift or not self.is_compensated:
             return x
         total = -self._mean_total(x, self.rate * h)
         if small is not None:
-            total += self.small_volatility * small
-            if not self._is_additive:
-                total -= 0.5 * self.small_volatility**2 * h[:, None]
+            total += self.effect.small_volatility * small
+            if not self.effect.is_additive:
+                total -= 0.5 * self.effect.small_volatility**2 * h[:, None]
         return self._moved(x, total)
 
     def martingale(
         self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, jumps: JumpRows
     ) -> tf.Tensor:
         total = self._total(x, table, jumps) - self._mean_total(x, jumps.rate * h)
-        return self._plain_effect(x, total)
+        return self.effect.plain(x, total)
 
     @property
     def _runs(self) -> int:
@@ -47,18 +53,18 @@ class CommutingJumps(Jumps):
         return int(np.clip(self.most // (LONGEST_RUN * self.table_size), 1, _MOST_RUNS))
 
     def _running_sums(self, sizes: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        term = self.term
+        term, moved = self.effect.term, self.effect.moved
         exact_mean = sizes.mean(axis=0) if term.family else term.law.mean()
-        if self.measure.per_coordinate:
+        if term.measure.per_coordinate:
             rung = np.searchsorted(np.cumsum(term.shares)[:-1], marks, side="right")
-            is_own, shares = rung[:, None] == np.arange(self.moved), term.shares
+            is_own, shares = rung[:, None] == np.arange(moved), term.shares
             if term.family:
                 is_own, shares = (np.repeat(a, sizes.shape[1], axis=-1) for a in (is_own, shares))
-                sizes, exact_mean = np.tile(sizes, self.moved), np.tile(exact_mean, self.moved)
+                sizes, exact_mean = np.tile(sizes, moved), np.tile(exact_mean, moved)
             sizes, exact_mean = sizes * is_own, exact_mean * shares
         # Centred sums stay small in float32. Raw jumps must add up to whole numbers exactly.
         mean = sizes[: self.table_size].mean(axis=0)
-        is_whole = not self.measure.compensated and np.array_equal(sizes, sizes.round())
+        is_whole = not self.is_compensated and np.array_equal(sizes, sizes.round())
         centred = sizes - (mean := 0 * mean if is_whole else mean)
         if self._runs > 1 and not is_whole:  # the table's own error would add up over so many
             mean = exact_mean + np.zeros_like(mean)
@@ -70,11 +76,12 @@ class CommutingJumps(Jumps):
             first = jumps.first if run == 0 else jumps.first * (1 + 58 * run) % self.table_size
             count = (jumps.count + runs - 1 - run) // runs if runs > 1 else jumps.count
             total += tf.gather(table.sums, first + count) - tf.gather(table.sums, first)
-        return self._sizes(x, total)
+        return self.effect.sizes(x, total)
 
     def _mean_total(self, x: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
-        return count[:, None] * (tf.constant(self.term.shares, self.dtype) * self._mean_effect(x))
+        shares = tf.constant(self.effect.term.shares, self.dtype)
+        return count[:, None] * (shares * self.effect.mean_factor(x))
 
     def _moved(self, x: tf.Tensor, total: tf.Tensor) -> tf.Tensor:
-        total = self._on_state(total, x)
-        return x + total if self._is_additive else x * tf.exp(total)
+        total = self.effect.on_state(total, x)
+        return x + total if self.effect.is_additive else x * tf.exp(total)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import tensorflow as tf
 
 from tdkeras.dynamics.branches import repeat
+from tdkeras.dynamics.jump_tables import Jumps, Table
 from tdkeras.dynamics.local import Local, Network
-from tdkeras.dynamics.nonlocal_term import landed_value, landings, nonlocal_target
+from tdkeras.dynamics.nonlocal_term import Landings, landed_value, landings, nonlocal_target
 from tdkeras.dynamics.process import Dynamics, Noise, Tables
 
 # The trace of σσᵀ∇²u is a second difference over this share of the horizon: short enough to give
@@ -16,17 +17,28 @@ from tdkeras.dynamics.process import Dynamics, Noise, Tables
 _PROBE_TIME = 1e-3
 
 
-class Hamiltonian(NamedTuple):
-    """A function of the action `[n, k]` at fixed points. It is unbiased, and its noise is fixed."""
+class Hamiltonian:
+    """A function of the action `[n, k]` at fixed points. It is unbiased, and its noise is fixed.
 
-    dynamics: Dynamics
-    network: Network
-    t: tf.Tensor
-    x: tf.Tensor
-    here: Local  # whose z and f are not read
-    noise: Noise
-    tables: Tables
-    is_thorough: bool = True
+    The z and f of `here` are not read.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        network: Network,
+        t: tf.Tensor,
+        x: tf.Tensor,
+        here: Local,
+        noise: Noise,
+        tables: Tables,
+        is_thorough: bool = True,
+    ) -> None:
+        self.dynamics, self.network, self.t, self.x, self.here = dynamics, network, t, x, here
+        self.noise, self.tables, self._is_thorough = noise, tables, is_thorough
+        pairs = [pair for pair in zip(dynamics.jumps, tables, strict=True) if pair[0].is_controlled]
+        kinds = ([p for p in pairs if p[0].is_compensated == kind] for kind in (True, False))
+        self._jumps = [(own, self._landings(own)) for own in kinds if own]
 
     def __call__(self, action: tf.Tensor) -> tf.Tensor:
         dynamics, here, coefficients = self.dynamics, self.here, self.dynamics.coefficients
@@ -35,10 +47,10 @@ class Hamiltonian(NamedTuple):
         total = coefficients.driver(t, state, **at)
         if coefficients.drift.reads("action"):
             total += self._along(coefficients.drift(t, state), here.gradient)
-        has_small = any(each.small_size and each.term.is_controlled for each in dynamics.jumps)
+        has_small = any(each.small_size and each.is_controlled for each in dynamics.jumps)
         if has_small or (coefficients.volatility and coefficients.volatility.reads("action")):
             total += self._of_diffusion(t, state)
-        if any(term.is_controlled for term in coefficients.jumps):
+        if self._jumps:
             total += self._of_jumps(t, state)
             if coefficients.reads_jumps:  # the network's U is that of the learned action alone
                 slope = coefficients.driver_slope("nonlocal_term", t, state, **at)
@@ -60,17 +72,24 @@ class Hamiltonian(NamedTuple):
         return ((up - self.here.u) + (down - self.here.u)) / (2 * time)
 
     def _of_jumps(self, t: tf.Tensor, state: tf.Tensor) -> tf.Tensor:
-        dynamics, here, total = self.dynamics, self.here, tf.zeros_like(t)
-        pairs = [
-            p for p in zip(dynamics.jumps, self.tables, strict=True) if p[0].term.is_controlled
-        ]
-        for is_compensated in (True, False):
-            if own := [pair for pair in pairs if pair[0].measure.compensated == is_compensated]:
-                jumps = landings(
-                    dynamics, self.network, self.t, state, here.u, self.noise, own, self.is_thorough
-                )
-                slope = here.gradient if is_compensated else dynamics.with_meaning(here.gradient)
-                total += jumps.curved_integral(slope)
-                if not is_compensated:
-                    total += self._along(tf.add_n([p.known_drift(t, state) for p, _ in own]), slope)
+        gradient, total = self.here.gradient, tf.zeros_like(t)
+        for own, landed in self._jumps:
+            if own[0][0].is_compensated:
+                total += landed(state).curved_integral(gradient)
+            else:
+                slope = self.dynamics.with_meaning(gradient)
+                total += landed(state).curved_integral(slope)
+                total += self._along(tf.add_n([p.known_drift(t, state) for p, _ in own]), slope)
         return total
+
+    def _landings(self, own: list[tuple[Jumps, Table]]) -> Callable[[tf.Tensor], Landings]:
+        """For any action. Where it changes only their rates, u is evaluated once for all."""
+
+        def landed(x: tf.Tensor) -> Landings:
+            given = self.here.u, self.noise, own, self._is_thorough
+            return landings(self.dynamics, self.network, self.t, x, *given)
+
+        if any(process.effect_is_controlled for process, _ in own):
+            return landed
+        fixed = landed(self.x)
+        return lambda state: fixed._replace(weight=fixed.weigh(state))

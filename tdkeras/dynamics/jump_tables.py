@@ -1,26 +1,26 @@
 """The jump part of the state, in operations that compile for any device.
 
 TFP laws are sampled outside the compiled step, into a table that is renewed every few steps.
-The n jumps of an interval are n consecutive rows of it, from a random first row. Where the
-law depends on parameters, a row holds the coefficients of a size in the family's basis.
+The n jumps of an interval are n consecutive rows of it, from a random first row.
 """
 
 from __future__ import annotations
 
 import abc
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from scipy import special, stats
 
+from tdkeras.dynamics.jump_effect import Effect
 from tdkeras.equation.jump_terms import JumpTerm
 from tdkeras.equation.problem import PIDE
 
 # Rows of a balanced table are drawn without replacement, so a run of them has too little variance,
 # by its share of the table. No run is longer than this share.
 LONGEST_RUN = 2e-3
-_MAX_RUNS = 32
 
 
 class Table(NamedTuple):
@@ -75,124 +75,106 @@ def poisson_likelihood(rate: Any, jumps: JumpRows, h: tf.Tensor) -> Any:
 
 
 class Jumps(abc.ABC):
-    """The jumps of one Lévy measure, with the diffusion for its small ones."""
+    """The clocks of one Lévy measure, with the diffusion for its small jumps.
 
-    def __init__(self, term: JumpTerm, problem: PIDE, dtype: tf.DType, most: int) -> None:
-        self.term = term
-        self.measure = term.measure
-        self.rate = term.total_rate
-        self.most = most
-        self.dim = problem.dim
-        self.moved = self.measure.moved or problem.dim
-        self._parameters = slice(problem.dim, len(problem.state))
-        self.dtype = dtype
-        self.compensates_in_drift = self.measure.compensated and term.varying_rate is not None
-        self.small_volatility = term.small_variance**0.5
-        self.small_size = term.clocks if term.small_variance else 0
-        self.balances_clocks = self.measure.per_coordinate and term.law.size == 1
-        is_wide = self.measure.per_coordinate or term.law.size > 1
-        self.table_size = max(2**13 if is_wide and self.moved > 8 else 2**15, 4 * most)
+    Or those of several measures of one kind, without small jumps. A row then has a size for each.
+    """
+
+    def __init__(
+        self, terms: Sequence[JumpTerm], problem: PIDE, dtype: tf.DType, most: int
+    ) -> None:
+        self.terms, self.most, self.dtype = terms, most, dtype
+        self.effects = [Effect(term, problem, dtype) for term in terms]
+        self.rate = sum(term.total_rate for term in terms)
+        self.clocks = sum(term.clocks for term in terms)
+        varying = [term.varying_rate for term in terms if term.varying_rate]
+        self.rate_varies = bool(varying)
+        self.rate_is_controlled = any(rate.reads("action") for rate in varying)
+        self.effect_is_controlled = any(t.effect.reads("action") for t in terms if t.effect)
+        self.rate_changes = any(term.rate_changes for term in terms)
+        self.has_fixed_sizes = all(term.law.is_fixed for term in terms)
+        first, self.effect = terms[0], self.effects[0]
+        self.is_controlled = self.rate_is_controlled or self.effect_is_controlled
+        self.is_compensated, self.has_known_mean = first.measure.compensated, first.has_known_mean
+        self.compensates_in_drift = self.is_compensated and self.rate_varies
+        self.small_size = first.clocks if first.small_variance else 0
+        self.balances_clocks = len(terms) > 1 or (
+            first.measure.per_coordinate and first.law.size == 1
+        )
+        self._turns = self.clocks if len(terms) > 1 else self.effect.moved
+        is_wide = first.measure.per_coordinate or first.law.size > 1
+        self.table_size = max(2**13 if is_wide and self.effect.moved > 8 else 2**15, 4 * most)
+
+    def clock_rates(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """`[n, clocks]`, or `[1, clocks]` if they are constant."""
+        rates = [term.clock_rates(t, x) for term in self.terms]
+        if self.rate_varies and len(rates) > 1:
+            rates = [each + tf.zeros_like(x[:, :1]) for each in rates]
+        return tf.concat(rates, axis=1)
 
     def rate_at(self, t: tf.Tensor, x: tf.Tensor) -> Any:
         """Of all clocks together: a number, or one for each row."""
-        return (
-            tf.reduce_sum(self.term.clock_rates(t, x), 1) if self.term.varying_rate else self.rate
-        )
+        return tf.reduce_sum(self.clock_rates(t, x), 1) if self.rate_varies else self.rate
 
-    def effect(self, t: tf.Tensor, x: tf.Tensor, table: Table, row: tf.Tensor) -> tf.Tensor:
-        """G(t, x, z) for the size in each row, as if every clock rang."""
-        sizes = self._sizes(x, tf.gather(table.sizes, row))
-        return self.term.effect(t, x, sizes) if self.term.effect else self._plain_effect(x, sizes)
+    def move(
+        self, t: tf.Tensor, x: tf.Tensor, table: Table, row: tf.Tensor, rung: tf.Tensor
+    ) -> tf.Tensor:
+        """G(t, x, z) for the size in each row, and the clock that has `rung`."""
+        sizes = tf.split(tf.gather(table.sizes, row), [e.columns for e in self.effects], axis=1)
+        moves = [effect(t, x, own) for effect, own in zip(self.effects, sizes, strict=True)]
+        return self._weighted(moves, rung, x)
 
     def single(self, t: tf.Tensor, x: tf.Tensor, table: Table, row: tf.Tensor) -> tf.Tensor:
         """The move of one jump."""
-        rung = self.ringing(self.term.clock_rates(t, x), tf.gather(table.marks, row))
-        return self.effect(t, x, table, row) * self.by_coordinate(rung, x)
+        rung = self.ringing(self.clock_rates(t, x), tf.gather(table.marks, row))
+        return self.move(t, x, table, row, rung)
 
     def ringing(self, rates: tf.Tensor, level: tf.Tensor) -> tf.Tensor:
         """`[n, clocks]`: one for the clock at this level of the cumulated rates, else zero."""
-        clocks = self.term.clocks
-        if clocks == 1:
+        if self.clocks == 1:
             return tf.ones_like(level)[:, None]
-        ends = rates @ tf.constant(np.triu(np.ones((clocks, clocks))), self.dtype)
+        ends = rates @ tf.constant(np.triu(np.ones((self.clocks, self.clocks))), self.dtype)
         is_past = tf.cast(tf.minimum(level, 1 - 1e-6)[:, None] * ends[:, -1:] < ends, self.dtype)
         return is_past - tf.pad(is_past[:, :-1], [[0, 0], [1, 0]])
 
-    def by_coordinate(self, by_clock: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return self._on_state(by_clock, x) if self.measure.per_coordinate else by_clock
-
-    def mean_move(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        """E G(t, x, z), as if every clock rang."""
-        if self.term.effect:
-            return self.term.mean_move(t, x, self._parameters)
-        return self._scaled(x, self._mean_effect(x))
+    def mean_move(self, t: tf.Tensor, x: tf.Tensor, rings: tf.Tensor) -> tf.Tensor:
+        """Of so many `rings` of each clock."""
+        return self._weighted([effect.mean(t, x) for effect in self.effects], rings, x)
 
     def mean_drift(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """∫ G(t, x, z) ν(dz)."""
-        return self.by_coordinate(self.term.clock_rates(t, x), x) * self.mean_move(t, x)
+        return self.mean_move(t, x, self.clock_rates(t, x))
 
     def known_drift(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """That, if a control variate may rest on it; else zero."""
-        return self.mean_drift(t, x) if self.term.has_known_mean else tf.zeros_like(x)
+        return self.mean_drift(t, x) if self.has_known_mean else tf.zeros_like(x)
 
-    def small_scale(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        """The volatility that stands in for the small jumps, `[n, d]`."""
-        if not (effect := self.term.effect):
-            return self._scaled(x, tf.constant(self.small_volatility, self.dtype))
-        size = tf.fill([x.shape[0], 1], tf.constant(0.1 * self.small_volatility, self.dtype))
-        return (effect(t, x, size) - effect(t, x, -size)) / 0.2
-
-    @property
-    def _is_additive(self) -> bool:
-        return self.measure.effect == "additive"
-
-    def _mean_effect(self, x: tf.Tensor) -> tf.Tensor:
-        if family := self.term.family_mean:
-            return tf.cast(family(x[:, self._parameters])[:, None], self.dtype)
-        return tf.constant(self.measure.mean_effect, self.dtype)
-
-    def _on_state(self, amount: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        """The amount for every coordinate that jumps, and zero for the others."""
-        if not (unmoved := x.shape[1] - self.moved):
-            return amount
-        return tf.pad(amount + tf.zeros_like(x[:, : self.moved]), [[0, 0], [0, unmoved]])
-
-    def _scaled(self, x: tf.Tensor, amount: tf.Tensor) -> tf.Tensor:
-        return self._on_state(amount, x) * (tf.ones_like(x) if self._is_additive else x)
-
-    def _plain_effect(self, x: tf.Tensor, sizes: tf.Tensor) -> tf.Tensor:
-        return self._scaled(x, sizes if self._is_additive else tf.exp(sizes) - 1)
-
-    def _sizes(self, x: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
-        """The sizes that rows of the table stand for, at the parameters in x."""
-        if not (family := self.term.family):
-            return rows
-        coefficients = tf.reshape(rows, [-1, rows.shape[1] // family.terms, family.terms])
-        return tf.reduce_sum(coefficients * family.basis(x[:, self._parameters])[:, None], axis=2)
+    def _weighted(self, moves: list[tf.Tensor], by_clock: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        shares = tf.split(by_clock, [term.clocks for term in self.terms], axis=1)
+        parts = zip(self.effects, moves, shares, strict=True)
+        return tf.add_n([move * effect.by_coordinate(own, x) for effect, move, own in parts])
 
     def table(self, rng: np.random.Generator) -> Table:
-        if family := self.term.family:
-            strata = (np.arange(self.table_size) + rng.random(self.table_size)) / self.table_size
-            order = rng.permutation(strata)
-            sizes = family.coefficients(order)
-        else:
-            sizes = self.term.law.balanced_draws(rng, self.table_size)
-            order = sizes.sum(axis=1)
+        drawn = [effect.draw(rng, self.table_size) for effect in self.effects]
+        sizes, order = drawn[0]
+        if len(drawn) > 1:  # a row lies at the same quantile of every law
+            order = rng.permutation(self.table_size)
+            sizes = np.hstack([own[np.argsort(ranks)[order]] for own, ranks in drawn])
         coordinates = (
-            rng.permutation(np.arange(self.table_size) + rng.integers(self.moved)) % self.moved
+            rng.permutation(np.arange(self.table_size) + rng.integers(self._turns)) % self._turns
         )
         by_size = np.argsort(order, kind="stable")
         if self.balances_clocks:
             # Of every d neighbouring sizes each coordinate gets one, so each has the whole law.
             # Equal sizes go in random order, or no clock would ever ring twice in a row.
-            turns = np.tile(np.arange(self.moved), (self.table_size // self.moved + 1, 1))
+            turns = np.tile(np.arange(self._turns), (self.table_size // self._turns + 1, 1))
             first = rng.integers(turns.size - self.table_size + 1)
             turns = rng.permuted(turns, axis=1).ravel()[first:][: self.table_size]
             coordinates[np.lexsort([rng.random(len(order)), order])] = turns
-        marks = (coordinates + 0.5) / self.moved
-        if self.term.varying_rate or np.ptp(self.term.shares):
+        marks = (coordinates + 0.5) / self._turns
+        if self.rate_varies or len(drawn) > 1 or np.ptp(self.terms[0].shares):
             strata = rng.permutation(self.table_size) + rng.random(self.table_size)
-            marks = (coordinates + strata / self.table_size) / self.moved
+            marks = (coordinates + strata / self.table_size) / self._turns
         wrapped = np.arange(self.table_size + 2 * self.most + 2) % self.table_size
         sizes, marks = sizes[wrapped], marks[wrapped]
         parts = sizes, marks, *self._running_sums(sizes, marks)
@@ -205,6 +187,11 @@ class Jumps(abc.ABC):
 
     def _running_sums(self, sizes: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(1), np.zeros(1)
+
+    @property
+    @abc.abstractmethod
+    def ignores_state(self) -> bool:
+        """Whether the jumps add the same to x wherever it is."""
 
     @abc.abstractmethod
     def leap(

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from tdkeras.dynamics.branches import ARRIVAL, SPARE, repeat, size_levels, spread, strata_of
@@ -29,6 +30,7 @@ class Landings(NamedTuple):
     change: tf.Tensor  # of u
     weight: tf.Tensor
     known_move: tf.Tensor  # zero for a measure whose mean move is not known
+    weigh: Callable[[tf.Tensor], tf.Tensor]  # the weights at the same points, for other actions
 
     def integral(self, values: tf.Tensor, rows: int) -> tf.Tensor:
         return tf.reduce_sum(tf.reshape(self.weight * values, [-1, rows]), axis=0)
@@ -51,35 +53,41 @@ def landings(
     is_thorough: bool = True,
 ) -> Landings:
     """Sizes and clocks go by strata. If `is_thorough`, there are more, and one for every clock."""
-    inside, parts = t + dynamics.grid.margin, []
+    inside, parts, shares = t + dynamics.grid.margin, [], []
     for process, table in measures:
-        clocks = process.term.clocks
+        clocks = process.clocks
         count = max(_MORE, min(clocks, _MOST_CLOCKS)) if is_thorough else _FEW
+        count = min(count, clocks) if process.has_fixed_sizes else count
         ts, xs = repeat(inside, count), repeat(x, count)
         level, emphasis = size_levels(spread(noise.uniform[:, SPARE], count))
-        if process.term.law.is_fixed:  # one size has no tails to favour
-            emphasis = 1.0
         turn = tf.cast(strata_of(noise.uniform[:, ARRIVAL], count) * clocks, tf.int32)
-        rung = tf.one_hot(tf.minimum(turn, clocks - 1), clocks, dtype=x.dtype)
-        rate = tf.reduce_sum(process.term.clock_rates(ts, xs) * rung, axis=1)
-        move = process.effect(ts, xs, table, process.row_at(table, level))
-        move = dynamics.without_action(move * process.by_coordinate(rung, xs))
-        weight = emphasis * rate * (clocks / count)
-        parts.append(
-            (
-                ts,
-                dynamics.without_action(xs),
-                move,
-                repeat(u, count),
-                weight,
-                move * float(process.term.has_known_mean),
-            )
+        turn = tf.minimum(turn, clocks - 1)
+        # One size has no tails to favour.
+        shares.append(
+            (process, turn, clocks / count * (1 if process.has_fixed_sizes else emphasis))
         )
-    ts, xs, move, us, weight, known = (tf.concat(part, 0) for part in zip(*parts, strict=True))
+        rung = tf.one_hot(turn, clocks, dtype=x.dtype)
+        move = process.move(ts, xs, table, process.row_at(table, level), rung)
+        xs, move = repeat(dynamics.without_action(x), count), dynamics.without_action(move)
+        parts.append((ts, xs, move, repeat(u, count), move * float(process.has_known_mean)))
+
+    def weigh(states: tf.Tensor) -> tf.Tensor:
+        return tf.concat([w * _rate_of(p.clock_rates(inside, states), c) for p, c, w in shares], 0)
+
+    ts, xs, move, us, known = (tf.concat(part, 0) for part in zip(*parts, strict=True))
     # Where the rate is zero, the jump may lead to a state that cannot be.
-    change = landed_value(dynamics, network, ts, xs + move) - us
+    change, weight = landed_value(dynamics, network, ts, xs + move) - us, weigh(x)
     change = tf.where((weight > 0) | tf.math.is_finite(change), change, 0)
-    return Landings(ts, xs, move, change, weight, known)
+    return Landings(ts, xs, move, change, weight, known, weigh)
+
+
+def _rate_of(rates: tf.Tensor, clock: tf.Tensor) -> tf.Tensor:
+    """Of each landing's clock."""
+    rows, clocks = rates.shape
+    return tf.gather(
+        tf.reshape(rates, [-1]),
+        np.arange(clock.shape[0]) % rows * clocks + tf.cast(clock, tf.int64),
+    )
 
 
 def landed_value(dynamics: Dynamics, network: Network, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
@@ -143,7 +151,9 @@ def _of_small_jumps(
                 repeat(x, count),
                 _SMALL * dynamics.problem.duration**0.5,
             )
-            move = size * process.small_scale(ts, xs) * process.by_coordinate(rung, xs)
+            move = (
+                size * process.effect.small_scale(ts, xs) * process.effect.by_coordinate(rung, xs)
+            )
             xs, move = dynamics.without_action(xs), dynamics.without_action(move)
             change = tf.reduce_sum(move * repeat(gradient, count), axis=1)
             both = sum(dynamics.coefficients.phi(ts, xs, s * change, s * move) for s in (1, -1))

@@ -20,6 +20,7 @@ from tdkeras.dynamics.jump_tables import (
 )
 from tdkeras.dynamics.scheme import Scheme
 from tdkeras.dynamics.sequential_jumps import SequentialJumps
+from tdkeras.equation.jump_terms import JumpTerm
 from tdkeras.equation.probe import box_ends
 from tdkeras.equation.problem import PIDE
 
@@ -34,6 +35,8 @@ _HEADROOM = 2.0  # a path's candidates come this much faster than its jumps, who
 _NO_THINNING = 1e6  # a boost at which every candidate is accepted, unless the rate is zero
 # With no more jumps than this in an interval, on average, a target gives second jumps own branches.
 _RARE_JUMPS = 0.75
+_MOST_APART = 3  # more measures of one kind share a loop, as each would need its own
+_RARE_MEASURE = 0.3  # jumps over the horizon. Beside frequent ones, these would seldom be drawn
 _NEAR_FACE = 3.0  # deviations of an interval, from further than which a path hardly ever gets there
 
 
@@ -77,6 +80,23 @@ class Move(NamedTuple):
     reward: Any  # for being pushed back into a box
 
 
+def _is_sequential(problem: PIDE, term: JumpTerm) -> bool:
+    return bool(term.effect or term.rate_changes or problem.reflection)
+
+
+def _groups(problem: PIDE) -> list[list[int]]:
+    """Which measures are simulated as one, their superposition."""
+    kinds: dict[Any, list[int]] = {}
+    for i, term in enumerate(problem.coefficients.jumps):
+        is_rare = term.total_rate * problem.duration < _RARE_MEASURE
+        kind = term.measure.compensated, term.is_controlled, term.has_known_mean, is_rare
+        may_share = _is_sequential(problem, term) and not term.small_variance
+        kinds.setdefault(kind if may_share else i, []).append(i)
+    shared = [group for group in kinds.values() if len(group) > _MOST_APART]
+    apart = [[i] for group in kinds.values() if group not in shared for i in group]
+    return sorted(shared + apart)
+
+
 class Dynamics:
     """Simulates X with weak order two.
 
@@ -93,28 +113,40 @@ class Dynamics:
         self.diffusion = Diffusion(problem, dtype, scheme)
         self.least_training_rate = scheme.least_jump_rate
         longest, terms = self.grid.longest, problem.coefficients.jumps
-        self.rates = list(scheme.jump_rates) or [term.total_rate for term in terms]
-        self._highest = [
-            max(_DRAWN_RATES[1] * rate, 2 / longest) if term.varying_rate else rate
-            for term, rate in zip(terms, self.rates, strict=True)
-        ]
-        limits = [count_limit(max(r, self.least_training_rate) * longest) for r in self._highest]
-        self.jumps: list[Jumps] = [
-            SequentialJumps(term, problem, dtype, most, longest * stiffness)
-            if term.effect or term.rate_changes or problem.reflection
-            else CommutingJumps(term, problem, dtype, most)
-            for term, most, stiffness in zip(terms, limits, scheme.compensator_rates, strict=True)
-        ]
+        typical = scheme.jump_rates or [term.total_rate for term in terms]
+        self.rates: list[float] = []
+        self.jumps: list[Jumps] = []
+        self._highest: list[float] = []
+        for group in _groups(problem):
+            own, highest = [terms[i] for i in group], sum(typical[i] for i in group)
+            self.rates.append(highest)
+            if any(term.varying_rate for term in own):
+                highest = max(_DRAWN_RATES[1] * highest, 2 / longest)
+            most = count_limit(max(highest, self.least_training_rate) * longest)
+            change = longest * sum(scheme.compensator_rates[i] for i in group)
+            self._highest.append(highest)
+            self.jumps.append(
+                SequentialJumps(own, problem, dtype, most, change)
+                if _is_sequential(problem, own[0])
+                else CommutingJumps(own, problem, dtype, most)
+            )
+        self.controls_rates = any(process.rate_is_controlled for process in self.jumps)
         self.lattice = scheme.lattice
         self._blocks = [self.diffusion.size] + [process.small_size for process in self.jumps]
         self.brownian_size = sum(self._blocks)
         self.has_brownian = self.coefficients.has_diffusion or any(self._blocks[1:])
+        # A loop over jumps is dear. One serves both sides, if the side cannot change what they do.
+        is_still = self.coefficients.drift.is_zero and not self.has_brownian
+        self._leaps_once = any(isinstance(each, SequentialJumps) for each in self.jumps) and (
+            all(process.ignores_state for process in self.jumps)
+            or (is_still and [process.is_compensated for process in self.jumps] == [False])
+        )
         self.has_rare_jumps = sum(self.rates) * longest <= _RARE_JUMPS
 
     @property
     def has_balanced_tables(self) -> bool:
         """Whether every table covers its law evenly, and so has hardly any sampling error."""
-        return all(process.term.law.can_balance for process in self.jumps)
+        return all(term.law.can_balance for term in self.coefficients.jumps)
 
     def tables(self, rng: np.random.Generator) -> tuple[Table, ...]:
         return tuple(process.table(rng) for process in self.jumps)
@@ -156,19 +188,28 @@ class Dynamics:
         rates: list[tuple[Any, float]] = []
         for i, (process, typical) in enumerate(zip(self.jumps, self.rates, strict=True)):
             rate, boost = self._bounded_rate(i, t, x), max(least / typical, 1.0)
-            if process.term.rate_changes:
+            if process.rate_changes:
                 rate = tf.minimum(boost * tf.maximum(_HEADROOM * rate, typical), self._highest[i])
             else:
                 rate = tf.maximum(rate, least) if tf.is_tensor(rate) else max(rate, least)
             rates.append((rate, boost))
         return rates
 
+    def haste(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """The highest controlled rate, as a share of the most that an interval can draw."""
+        shares = [
+            process.rate_at(t + self.grid.margin, x) / highest
+            for process, highest in zip(self.jumps, self._highest, strict=True)
+            if process.rate_is_controlled
+        ]
+        return tf.reduce_max(shares, axis=0)
+
     def _bounded_rate(self, i: int, t: tf.Tensor, x: tf.Tensor) -> Any:
-        if not self.jumps[i].term.varying_rate:
+        if not self.jumps[i].rate_varies:
             return self.rates[i]
         rate = self.jumps[i].rate_at(t + self.grid.margin, x)
         lowest = self.rates[i] * (
-            _LEAST_CHANGING if self.jumps[i].term.rate_changes else _DRAWN_RATES[0]
+            _LEAST_CHANGING if self.jumps[i].rate_changes else _DRAWN_RATES[0]
         )
         return tf.stop_gradient(tf.clip_by_value(rate, lowest, self._highest[i]))
 
@@ -200,14 +241,19 @@ class Dynamics:
                 return state
             return tf.where(first, moved, state) if early else tf.where(first, state, moved)
 
-        def leap(state: tf.Tensor, early: bool) -> Leap:
-            moved, likelihood, count, reward = state, 1.0, 0, 0.0
-            for process, table, rows, _ in parts if early else parts[::-1]:
-                moved, ratio, own, earned = process.leap(
-                    t if early else t + h, moved, h, table, rows
-                )
+        def jumped(time: tf.Tensor, state: tf.Tensor, order: int) -> Leap:
+            likelihood, count, reward = 1.0, 0, 0.0
+            for process, table, rows, _ in parts[::order]:
+                state, ratio, own, earned = process.leap(time, state, h, table, rows)
                 likelihood, count, reward = likelihood * ratio, count + own, reward + earned
-            return Leap(on_one_side(early, state, moved), likelihood, count, reward)
+            return Leap(state, likelihood, count, reward)
+
+        def leap(state: tf.Tensor, early: bool) -> Leap:
+            if either:
+                found = either._replace(x=either.x if early else state + (either.x - x))
+            else:
+                found = jumped(t, state, 1) if early else jumped(t + h, state, -1)
+            return found._replace(x=on_one_side(early, state, found.x))
 
         def flow(state: tf.Tensor, early: bool) -> tf.Tensor:
             moved = state
@@ -219,6 +265,7 @@ class Dynamics:
         box, pushed = self.rules.reflection, 0.0
         # An event may have moved x outside. u there already counts that push, so it is earned here.
         x, first_push = box.landed(x) if box else (x, 0.0)
+        either = self._leaps_once and jumped(tf.where(draw.jumps_first, t, t + h), x, 1)
         before = leap(x, True)
         end = self.diffusion.step(self._drift, t, flow(before.x, True), h, mixed, draw.signs)
         end = flow(end, False)
@@ -248,14 +295,15 @@ class Dynamics:
     def variances(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """The diagonal of σσᵀ, with the motions that stand in for small jumps."""
         total = self.coefficients.variances(t, x)
-        return sum((p.small_scale(t, x) ** 2 for p in self.jumps if p.small_size), total)
+        return sum((p.effect.small_scale(t, x) ** 2 for p in self.jumps if p.small_size), total)
 
     def sensitivity(self, t: tf.Tensor, x: tf.Tensor, gradient: tf.Tensor) -> tf.Tensor:
         """How u responds to each Brownian motion: z, then the same for the small jumps."""
         parts = [self.diffusion.transposed(t, x, gradient)]
         for process in self.jumps:
             if process.small_size:
-                each = process.small_scale(t, x)[:, : process.moved] * gradient[:, : process.moved]
+                moved = process.effect.moved
+                each = process.effect.small_scale(t, x)[:, :moved] * gradient[:, :moved]
                 parts.append(each if process.small_size > 1 else tf.reduce_sum(each, 1, True))
         return tf.concat(parts, axis=1)
 
@@ -265,7 +313,7 @@ class Dynamics:
         total = self.diffusion.displacement(t, x, mixed)
         for process, small in zip(self.jumps, smalls, strict=True):
             if process.small_size:
-                total += process.small_scale(t, x) * process.by_coordinate(small, x)
+                total += process.effect.small_scale(t, x) * process.effect.by_coordinate(small, x)
         return total
 
     def _unpack(self, brownian: tf.Tensor) -> tuple[tf.Tensor, list[tf.Tensor]]:

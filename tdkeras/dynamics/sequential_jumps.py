@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import tensorflow as tf
@@ -31,22 +32,27 @@ class SequentialJumps(Jumps):
     """
 
     def __init__(
-        self, term: JumpTerm, problem: PIDE, dtype: tf.DType, most: int, change: float
+        self, terms: Sequence[JumpTerm], problem: PIDE, dtype: tf.DType, most: int, change: float
     ) -> None:
-        super().__init__(term, problem, dtype, most)
+        super().__init__(terms, problem, dtype, most)
         self._box = problem.reflection
-        parts = [part for part in (term.effect, term.varying_rate) if part]
+        parts = [part for term in terms for part in (term.effect, term.varying_rate) if part]
+        scales = bool(self._box) or any(term.measure.effect == "exponential" for term in terms)
+        self._reads_state = scales or any(part.reads("x") for part in parts)
         self._has_slopes = (
-            bool(self._box or problem.parameters)
-            or term.measure.effect == "exponential"
-            or any(part.reads("x") for part in parts)
+            scales or bool(problem.parameters) or any(part.has_slope_in("x") for part in parts)
         )
+        numbers = sum(term.law.size for term in terms)
         self.table_size = max(
-            self.table_size, min(round(most / LONGEST_RUN), _MAX_TABLE // term.law.size)
+            self.table_size, min(round(most / LONGEST_RUN), _MAX_TABLE // numbers)
         )
         # Frequent jumps have a compensator too stiff for the drift's step, so it gets its own.
-        self.compensates_in_drift |= self.measure.compensated and change < _MILD_CHANGE
+        self.compensates_in_drift |= self.is_compensated and change < _MILD_CHANGE
         self._substeps = 0 if self.compensates_in_drift else math.ceil(change / _CHANGE_A_SUBSTEP)
+
+    @property
+    def ignores_state(self) -> bool:
+        return not self._reads_state
 
     def leap(self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, jumps: JumpRows) -> Leap:
         if self._has_slopes:
@@ -59,7 +65,7 @@ class SequentialJumps(Jumps):
         self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, jumps: JumpRows
     ) -> Leap:
         nothing = [tf.zeros_like(h)] if self._box else []  # is earned so far
-        if not self.term.varying_rate:
+        if not self.rate_varies:
             moved, *reward = self._in_turn(
                 lambda row, y, *earned: self._landed(y + self.single(t, y, table, row), *earned),
                 jumps,
@@ -70,7 +76,7 @@ class SequentialJumps(Jumps):
 
         def rates_at(y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
             """Of each clock, of all, and of the jumps that are accepted."""
-            rates = self.term.clock_rates(t, y)
+            rates = self.clock_rates(t, y)
             total = tf.reduce_sum(rates, axis=1)
             return rates, total, tf.stop_gradient(tf.minimum(jumps.boost * total, jumps.rate))
 
@@ -90,7 +96,7 @@ class SequentialJumps(Jumps):
             factor = own * tf.stop_gradient(
                 tf.math.divide_no_nan(total / tf.maximum(own, 1e-30), sampled)
             )
-            move = self.effect(t, y, table, row) * self.by_coordinate(rung, y)
+            move = self.move(t, y, table, row, rung)
             return [
                 tf.where(is_accepted, ratio * factor, ratio),
                 excess + total - sampled,
@@ -117,23 +123,23 @@ class SequentialJumps(Jumps):
             for share in (0.5, 0.5, 1.0):
                 slopes.append(self.mean_drift(t, x + share * step * slopes[-1]))
             x += step * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
-        return x if small is None else x + self.small_scale(t, x) * small
+        return x if small is None else x + self.effect.small_scale(t, x) * small
 
     def martingale(
         self, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, table: Table, jumps: JumpRows
     ) -> tf.Tensor:
-        if not self.term.has_known_mean:
+        if not self.has_known_mean:
             return tf.zeros_like(x)
         x = x if self._has_slopes else tf.stop_gradient(x)
-        rates = tf.stop_gradient(self.term.clock_rates(t, x)) + 1e-20
+        rates = tf.stop_gradient(self.clock_rates(t, x)) + 1e-20
         shares = rates / tf.reduce_sum(rates, axis=1, keepdims=True)
 
         def add(row: tf.Tensor, total: tf.Tensor) -> list[tf.Tensor]:
             rung = self.ringing(shares, tf.gather(table.marks, row))
-            return [total + self.effect(t, x, table, row) * self.by_coordinate(rung, x)]
+            return [total + self.move(t, x, table, row, rung)]
 
         (total,) = self._in_turn(add, jumps, tf.zeros_like(x))
-        expected = self.by_coordinate(shares * (jumps.rate * h)[:, None], x) * self.mean_move(t, x)
+        expected = self.mean_move(t, x, shares * (jumps.rate * h)[:, None])
         # Where the rate is zero nothing jumps, and this would only add noise.
         return (total - expected) * tf.cast(tf.reduce_max(rates, 1, True) > 1e-19, x.dtype)
 

@@ -43,6 +43,7 @@ def path_noise(dynamics: Dynamics, seed: tf.Tensor, rows: int) -> PathNoise:
 
 class PathStep(NamedTuple):
     interval: Interval
+    state: tf.Tensor  # at its start, with any action
     arrived: tf.Tensor  # the state before the events
     moved: PathState  # after them
     next: PathState  # the same, or a new start
@@ -88,7 +89,7 @@ def advance(
     # Else the errors where rare jumps land would be passed back as if those jumps were common.
     weight = tf.minimum(step.move.likelihood + 0 * progress, 1)
     follows = tf.where(finished | rewound | is_absorbed, tf.zeros_like(weight), weight)
-    return PathStep(interval, arrived, PathState(progress, after), restarted, follows)
+    return PathStep(interval, state, arrived, PathState(progress, after), restarted, follows)
 
 
 class Batch(NamedTuple):

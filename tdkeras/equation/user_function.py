@@ -89,6 +89,14 @@ class UserFunction:
         """Whether the result can depend on the argument of this name."""
         return name in self._read and name not in self._columns
 
+    def has_slope_in(self, name: str) -> bool:
+        """False also if the argument is only compared, or made an index."""
+        return self.reads(name) and name in self._sloped
+
+    @property
+    def is_zero(self) -> bool:
+        return self._constant is not None and not self._constant.any()
+
     def _bound(self, given: Arguments) -> Arguments:
         """The user's own arguments, by name, from those with a whole state."""
         state = given["x"]
@@ -136,27 +144,33 @@ class UserFunction:
             ) from None
         return names
 
-    def _trace(self, arguments: Arguments, dtype: tf.DType) -> set[str]:
-        """Traces the function, and returns the arguments that its result depends on."""
+    def _trace(self, arguments: Arguments, dtype: tf.DType) -> tuple[set[str], set[str]]:
+        """The arguments that the function's result depends on, and those it has a slope in."""
 
         def call(*tensors: tf.Tensor) -> tf.Tensor:
             return self._call(dict(zip(arguments, tensors, strict=True)), dtype)
 
         specs = [tf.TensorSpec(argument.shape, dtype) for argument in arguments.values()]
         graph = tf.function(call, autograph=False).get_concrete_function(*specs).graph
-        pending, used = [tensor.op for tensor in graph.outputs], set()
-        while pending:
-            if (op := pending.pop()) not in used:
-                used.add(op)
-                pending += [tensor.op for tensor in op.inputs]
-        return {name for name, a in zip(arguments, graph.inputs, strict=False) if a.op in used}
+
+        def reached(passes: Callable[[tf.Tensor], bool]) -> set[str]:
+            pending, used = [tensor.op for tensor in graph.outputs], set()
+            while pending:
+                if (op := pending.pop()) not in used:
+                    used.add(op)
+                    pending += [tensor.op for tensor in op.inputs if passes(tensor)]
+            return {name for name, a in zip(arguments, graph.inputs, strict=False) if a.op in used}
+
+        return reached(lambda _: True), reached(
+            lambda tensor: not (tensor.dtype.is_bool or tensor.dtype.is_integer)
+        )
 
     def _working_dtypes(self, arguments: Arguments) -> list[tf.DType]:
         """A callable that closes over float64 tensors only works in float64, and the reverse."""
         working, errors = [], []
         for dtype in (tf.float64, tf.float32):
             try:
-                self._read = self._trace(arguments, dtype)
+                self._read, self._sloped = self._trace(arguments, dtype)
                 working.append(dtype)
             except Exception as error:  # the user's code may raise anything
                 errors.append(error)

@@ -19,6 +19,7 @@ from tdkeras.network.models import ResidualNetwork
 from tdkeras.support.derivatives import input_gradient, value_and_slope
 
 _NOISY = 0.01  # what U adds to a target, as a share of the spread of u, where trust is a half
+_MOST_HASTE = 1.5  # beyond it, weights cannot make up for the jumps that were not drawn
 
 
 class Targets(NamedTuple):
@@ -56,6 +57,8 @@ def n_step_targets(
     trust, target = tf.ones_like(passed), drawn
     if action is not None:  # a policy that is still wild can step to where the equation fails
         is_sound = tf.math.is_finite(target)
+        if dynamics.controls_rates:
+            is_sound &= dynamics.haste(interval.t, state) < _MOST_HASTE
         trust, target = tf.cast(is_sound, x.dtype), tf.where(is_sound, target, here.continuation)
         passed *= trust
     if dynamics.coefficients.reads_jumps:  # a large U is mostly that of a few sampled jumps
@@ -75,10 +78,10 @@ def n_step_targets(
 
     value = target + later_errors(target - here.continuation)
     gradient, usable = tf.zeros_like(x), tf.zeros_like(follows, tf.bool)
-    if smoothness.dynamics:
+    if smoothness.dynamics and smoothness.has_slope.any():
         # The target's own derivative in x: d more numbers to learn from, for each point.
         gradient = input_gradient(tape, drawn, x)
-        usable = tf.math.is_finite(tf.reduce_sum(gradient, axis=1))
+        usable = tf.math.is_finite(tf.reduce_sum(gradient, axis=1)) & (trust > 0)
         if not smoothness.dates:
             usable &= ~interval.is_last
         if not smoothness.terminal:

@@ -157,7 +157,7 @@ class PaperAlgorithm(Algorithm):
             move = process.single(tf.gather(t, owner), tf.gather(x, owner), table, row)
             owners.append(owner)
             moves.append(tf.where((tf.range(room) < total)[:, None], move, tf.zeros_like(move)))
-            if process.measure.compensated:
+            if process.is_compensated:
                 next_x -= self.dt * process.mean_drift(t, x)
         owner, move = tf.concat(owners, 0), tf.concat(moves, 0)
         next_x += tf.math.unsorted_segment_sum(move, owner, rows)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import tensorflow as tf
 
 from tdkeras.dynamics.hamiltonian import Hamiltonian
-from tdkeras.dynamics.local import local_solution
+from tdkeras.dynamics.local import local_solution, with_action
 from tdkeras.dynamics.process import Dynamics, Noise, Tables
 from tdkeras.methods.losses import tail_weight
 from tdkeras.methods.n_step import Targets
@@ -13,6 +13,7 @@ from tdkeras.network.models import ResidualNetwork
 from tdkeras.support.derivatives import value_and_slope
 
 _FAR = 2.0  # in scales: a trial action, which often lies in a corner of the bounds
+_BRAKING = 0.25  # the last share of the highest rate, over which an action's rise is stopped
 
 
 def policy_loss(
@@ -44,8 +45,30 @@ def policy_loss(
         way, gain = far - action, control.sign * hamiltonian(far) - value
         surprise = tf.nn.relu(gain - tf.nn.relu(tf.reduce_sum(slope * way, axis=1)))
         slope += way * tf.math.divide_no_nan(surprise, tf.reduce_sum(way**2, axis=1))[:, None]
+        if dynamics.controls_rates:
+            slope = _held_back(dynamics, t, x, action, slope, tf.constant(head.scale, x.dtype))
         slope = head.inward(raw, slope * (dynamics.problem.duration / network.value_scale))
         # As for u, rare huge values must not drown the rest.
         slope *= tail_weight(network, here.u)[:, None]
     slope = tf.stop_gradient(slope)
     return tf.reduce_mean(tf.reduce_sum(slope * (slope - (raw - tf.stop_gradient(raw))), axis=1))
+
+
+def _held_back(
+    dynamics: Dynamics,
+    t: tf.Tensor,
+    x: tf.Tensor,
+    action: tf.Tensor,
+    slope: tf.Tensor,
+    scale: tf.Tensor,
+) -> tf.Tensor:
+    """The slope, turned back where it would make jumps come faster than an interval can draw.
+
+    Against an early u the best rates can be astronomical, and their targets would undo training.
+    """
+    haste, rise = value_and_slope(lambda a: dynamics.haste(t, with_action(x, a)), action)
+    excess = tf.maximum(haste, 1)[:, None]
+    slope, way = slope / excess, tf.math.l2_normalize(rise / excess * scale, axis=1)
+    outward = tf.nn.relu(tf.reduce_sum(slope * scale * way, axis=1))
+    braking = tf.clip_by_value((haste - 1) / _BRAKING + 1, 0, 2)
+    return slope - (braking * outward)[:, None] * tf.math.divide_no_nan(way, scale)

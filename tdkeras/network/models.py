@@ -257,8 +257,9 @@ class ResidualNetwork(SolutionModel):
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The value head's output with any additive part, and the non-local term."""
         # A kink is rounded over a width of √(time left), and so is that of half of the units.
-        is_sharp = np.arange(self.entry.units) < self.entry.units / 2
-        sharpness = tf.where(is_sharp, sharpness[:, None], 1)
+        # As a product, since XLA does not vectorise the activations around a `where`.
+        is_sharp = tf.cast(np.arange(self.entry.units) < self.entry.units / 2, inputs.dtype)
+        sharpness = sharpness[:, None] * is_sharp + (1 - is_sharp)
 
         def unit(layer: keras.layers.Dense, inputs: tf.Tensor, by: Any = sharpness) -> tf.Tensor:
             level = _affine(layer, inputs)

@@ -39,7 +39,7 @@ from tdkeras.verification.estimator import Estimates, Estimator
 from tdkeras.verification.report import Report
 from tdkeras.verification.verifier import Verifier
 
-_USUAL_PATHS = Usual(4096)
+_USUAL_PATHS, _MORE_PATHS = Usual(4096), 4  # and times as many, where the interval is wide
 
 
 class ExtrapolationWarning(UserWarning):
@@ -288,7 +288,8 @@ class Solution:
             seed: of the fresh paths.
             t: the time; 0 by default.
             x: the state, `[d]`; the start by default.
-            paths: how many to simulate, at least. Without a horizon the default is fewer.
+            paths: how many to simulate, at least. The default is fewer without a horizon, and
+                up to four times as many where noise leaves an interval wider than ±1.5%.
             tolerance: go on until the interval's half-width is this share of the value.
             max_seconds: give up on `tolerance` after this time, and say so.
             field: whether to estimate the error over all paths; by default only at the start.
@@ -309,13 +310,17 @@ class Solution:
         if policy is not None:
             rule = checked_rule(verifier.problem, policy)
             verifier = Verifier(verifier.problem, self.model, verifier.plan, verifier.may_jit, rule)
+        if paths is _USUAL_PATHS:
+            paths = verifier.affordable(paths)
+            most = _MORE_PATHS * paths
+        else:
+            paths = most = checks.integer("paths", paths, low=2)
         report = verifier.report(
             float(times[0]),
             states[0],
             seed=checks.integer("seed", seed, low=0),
-            paths=verifier.affordable(paths)
-            if paths is _USUAL_PATHS
-            else checks.integer("paths", paths, low=2),
+            paths=paths,
+            most_paths=most,
             tolerance=None if tolerance is None else checks.positive("tolerance", tolerance),
             max_seconds=checks.positive("max_seconds", max_seconds),
             field=at_start if field is None else checks.boolean("field", field),

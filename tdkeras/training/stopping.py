@@ -11,7 +11,7 @@ from tdkeras.training.forecast import forecast
 from tdkeras.training.run import Run
 from tdkeras.training.stages import Outcome, Stage, next_stage, only_stage
 from tdkeras.training.trainer import CHECKS, stream
-from tdkeras.verification.closing_check import gross_error, remedies
+from tdkeras.verification.closing_check import doubts_of_haste, gross_error, remedies
 from tdkeras.verification.nonlinearity import doubts_of_search
 from tdkeras.verification.verifier import Verifier
 
@@ -29,7 +29,7 @@ def after_steps(run: Run, reporter: Reporter) -> tuple[SolutionModel, str | None
     )
     verifier, rng = _verifier(run, model), stream(run.seed, CHECKS)
     if not (finding := gross_error(verifier, run.analysis.pilot, verifier.affordable(paths), rng)):
-        doubts = doubts_of_search(run.analysis.plan)
+        doubts = doubts_of_search(run.analysis.plan) + doubts_of_haste(verifier, run.analysis.pilot)
         return model, f"The solution may be poor: {doubts[0]}." if doubts else None
     remedy = "Recipe()" if isinstance(run.recipe, PaperRecipe) else remedies(run.analysis.plan)
     return model, f"The solution is poor: {finding}. Try {remedy}; verify() tells more."

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
+import tensorflow as tf
 
 from tdkeras.analysis.pilot import Pilot
 from tdkeras.analysis.plan import Plan
+from tdkeras.dynamics.local import with_action
 from tdkeras.verification.estimates import FieldEstimate, check_finite
 from tdkeras.verification.report import FAIR
 from tdkeras.verification.verifier import Verifier
 
 _RESTARTS = 4
+_AT_THE_LIMIT = 0.9  # of the highest rate that an interval can draw
 
 
 class AccuracyWarning(UserWarning):
@@ -25,6 +28,19 @@ def remedies(plan: Plan) -> str:
     if plan.exploration:
         named.append("a `region` that holds the states that u comes from")
     return f"{', '.join(named[:-1])} or {named[-1]}"
+
+
+def doubts_of_haste(verifier: Verifier, pilot: Pilot) -> list[str]:
+    """Whether the policy would make jumps come faster than training let it."""
+    dynamics, model = verifier.dynamics, verifier.model
+    if not dynamics.controls_rates:
+        return []
+    t, x = np.append(0.0, pilot.t[:256]), np.vstack([verifier.problem.state, pilot.x[:256]])
+    t, x = (tf.constant(part, dynamics.dtype) for part in (t, x))
+    haste = dynamics.haste(t, with_action(x, model.action_at(t, x)))
+    if max(haste[0], np.median(haste)) < _AT_THE_LIMIT:
+        return []
+    return ["the policy wants jumps faster than the time step can follow; give more `intervals`"]
 
 
 def gross_error(

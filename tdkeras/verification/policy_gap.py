@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.analysis.actions import ascend, objective
+from tdkeras.analysis.actions import Objective, ascend
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.simulator import Step
 from tdkeras.equation.rules import Field
@@ -13,6 +13,7 @@ from tdkeras.network.models import SolutionModel
 
 _POINTS = 256
 _SEARCH = np.geomspace(0.003, 2, 5), np.geomspace(0.01, 1, 3)  # steps in each round, in scales
+_SAMPLES, _LANDINGS = (4, 16), 200  # of the Hamiltonian's noise at a point; and about so many jumps
 _FAR_TRIALS = 3  # on other peaks
 
 
@@ -24,7 +25,7 @@ def policy_gap(
     variance: float,
     rng: np.random.Generator,
 ) -> float:
-    """H is the network's, with an error in ∇u of the size that the samples' `variance` shows."""
+    """H is the network's, with an error in ∇u of the size that `variance` shows."""
     control, head = dynamics.coefficients.control, model.policy_head
     assert control and head
     is_absorbed = steps.arrival.is_absorbed
@@ -33,7 +34,7 @@ def policy_gap(
         return 0.0
     at = np.unravel_index(rng.choice(h.size, _POINTS, p=h.ravel() / h.sum()), h.shape)
     t, x = steps.t[at], steps.start.after[at]
-    # The samples' variance is at least that of ∫ (the error of ∇u)·dX.
+    # The TD errors along a path add up to the error at its start, less ∫ (the error of ∇u)·dX.
     moves = (steps.arrival.before - steps.start.after)[h > 0]
     noise = (moves - moves.mean(axis=0)).var(axis=0) * (h > 0).sum(axis=0).mean()
     share = np.where(noise > 0, variance / np.maximum(noise * (noise > 0).sum(), 1e-300), 0.0)
@@ -41,17 +42,18 @@ def policy_gap(
 
     def network(s: tf.Tensor, y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         value, nonlocal_term = model.outputs_at(s, y)
-        slopes, origins = (tf.tile(a, [len(y) // _POINTS, 1]) for a in (errors, x))
+        slopes, origins = (tf.tile(a, [y.shape[0] // _POINTS, 1]) for a in (errors, x))
         return value + tf.reduce_sum(slopes * (y - origins), axis=1), nonlocal_term
 
-    search, fresh = (objective(dynamics, network, t, x, rng) for _ in range(2))
+    clocks = sum(process.clocks for process in dynamics.jumps if process.is_controlled)
+    samples = int(np.clip(_LANDINGS // max(clocks, 1), *_SAMPLES))
+    search, fresh = (Objective(dynamics, network, t, x, rng, samples) for _ in range(2))
     best = own = rule(tf.constant(t), tf.constant(x)).numpy()
     for lengths in _SEARCH:
         best = ascend(dynamics, search, best, head.scale, lengths)
     far = own + 2 * head.scale * rng.normal(size=(_FAR_TRIALS, *own.shape))
-    trials = tf.constant(np.clip([best, *far], control.low, control.high), dynamics.dtype)
-    gains = np.nan_to_num([search(trial) for trial in trials], nan=-np.inf)
-    best = tf.constant(trials.numpy()[gains.argmax(axis=0), np.arange(_POINTS)])
+    best = search.best_of(np.clip([best, *far], control.low, control.high))
+    best = tf.constant(best, dynamics.dtype)
     # Noise flatters the best action on its own draw by as much as it harms it on a fresh one.
     gain = np.nanmean([each(best) - each(tf.constant(own)) for each in (search, fresh)], axis=0)
     return float(lifetime * (max(gain.mean(), 0) + gain.std() / _POINTS**0.5))

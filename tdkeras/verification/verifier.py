@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.analysis.plan import Plan
+from tdkeras.analysis.stiffness import USUAL_INTERVALS
 from tdkeras.dynamics.policy import Feedback, ImportanceSampling, Tail
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.simulator import Simulator, Step, stacked
@@ -32,8 +33,8 @@ _REPEAT_EFFORT = 130  # over 5 + d: how many targets a dual bound averages at ea
 _GAP_REPEATS = 1, 4, 16  # each halves the targets' noise
 _FEWEST_EFFECTIVE = 0.02, 200  # as a share of the paths, or as a number
 _WORTH_XLA = 6e5  # intervals of paths, times their cost beside one in a single dimension
-_USUAL_INTERVALS = 24
 _SMALL_START = 0.05  # as a share of the mean reward of a path that is not absorbed
+_WIDE = 0.015  # a half-width, as a share of the value
 _STREAM = 4  # apart from training's streams, also under the same seed
 
 
@@ -82,7 +83,9 @@ class Verifier:
         tolerance: float | None = None,
         max_seconds: float = 0.0,
         field: bool = False,
+        most_paths: int = 0,
     ) -> Report:
+        """Up to `most_paths` are taken while noise leaves a wide interval around a small value."""
         deadline = time.monotonic() + max_seconds
         streams = np.random.SeedSequence(seed, spawn_key=[_STREAM]).spawn(2)
         rng, field_rng = (np.random.default_rng(stream) for stream in streams)
@@ -114,6 +117,10 @@ class Verifier:
         best = current = Estimate(1, has_obstacle, self.plan.has_low_order)
         for _ in range(rounds):
             steps = extend(current)
+        while current.paths + rows <= most_paths and (
+            half_width(current) > _WIDE * abs(current.value) > current.certain_bias + current.gap
+        ):
+            extend(current)
         while tolerance and half_width(best) > tolerance * abs(best.value):
             if time.monotonic() > deadline:
                 break
@@ -138,7 +145,8 @@ class Verifier:
         if self.problem.control and self._scores_rule:
             gap = max(self.problem.control.sign * (network - best.value), 0.0)
         elif self._rule:
-            gap = policy_gap(self.dynamics, self.model, self._rule, steps, best.variance, rng)
+            variance = self._variance_of_errors(steps, rng)
+            gap = policy_gap(self.dynamics, self.model, self._rule, steps, variance, rng)
         return Report(
             t=t,
             x=tuple(map(float, state[:dim])),
@@ -173,10 +181,16 @@ class Verifier:
             doubts=(*curvature.doubts(self.plan), *doubts_of_weights(best)),
         )
 
+    def _variance_of_errors(self, steps: Step, rng: np.random.Generator) -> float:
+        """Of their sum along a path. Two draws of the targets share it, but not their noise."""
+        first, second = (self.corrector.samples(steps, 1, rng).learned for _ in range(2))
+        products = (first - first.mean()) * (second - second.mean())
+        return float(max(products.mean(), 0) + products.std() / len(products) ** 0.5)
+
     def affordable(self, paths: int) -> int:
         """Without a horizon paths are long, and fewer of them see as many states."""
         grid = self.dynamics.grid
-        return max(paths * _USUAL_INTERVALS // grid.intervals, 32) if grid.lifetime else paths
+        return max(paths * USUAL_INTERVALS // grid.intervals, 32) if grid.lifetime else paths
 
     def _tail_of_survivors(self) -> Tail | None:
         """A boundary that absorbs nearly all paths leaves u small, and to the few that stay."""

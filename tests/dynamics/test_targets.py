@@ -6,7 +6,7 @@ import tensorflow as tf
 from scipy import special, stats
 
 import tdkeras as td
-from tdkeras.analysis.actions import objective
+from tdkeras.analysis.actions import Objective
 from tdkeras.analysis.smoothness import is_differentiable
 from tdkeras.analysis.stiffness import stiffness_of
 from tdkeras.dynamics.branches import branches, paired_radii, target_noise
@@ -188,7 +188,7 @@ def test_the_hamiltonian_counts_small_jumps_that_the_action_scales(rng):
     jumps = td.NormalInverseGaussian(15.0, 0.0, 0.5, lambda t, x, z, action: action * z, cutoff=0.1)
     problem = pide(control=td.Control([0.0], [2.0], "max"), jumps=jumps)
     points = np.zeros(500), np.ones((500, 1))
-    gain = objective(dynamics_of(problem, tf.float64), lambda t, x: (x[:, 0] ** 2, t), *points, rng)
+    gain = Objective(dynamics_of(problem, tf.float64), lambda t, x: (x[:, 0] ** 2, t), *points, rng)
     assert_mean(gain(tf.constant(2 * points[1])), 4 * 0.5 / 15, slack=1e-3)
 
 
@@ -200,3 +200,60 @@ def test_a_source_is_earned_only_until_the_path_leaves(start, rng):
     assert_mean(
         batch_means(problem, lambda t, x: -(x[:, 0] ** 2), 0.0, 0.1, rng)[:, 0], -(start**2)
     )
+
+
+@pytest.mark.parametrize("compensated", [True, False])
+def test_many_measures_share_one_loop_without_bias(compensated, rng):
+    """Five with a callable effect and unlike laws, one of them with a clock for each coordinate."""
+    rates, means = np.array([0.5, 1.0, 2.0, 0.7, 1.5]), np.array([0.3, -0.2, 0.1, 0.5, -0.4])
+    ways, a, h = rng.normal(size=(5, 2)), np.array([1.5, -0.8]), 0.25
+    jumps = [
+        td.CompoundPoisson(
+            rates[i],
+            tfd.Normal(means[i], 0.3) if i else tfd.Deterministic(means[i]),
+            lambda t, x, z, way=ways[i]: z * way,
+            per_coordinate=i == 2,
+            compensated=compensated,
+        )
+        for i in range(5)
+    ]
+    problem = pide(start=[0.3, 0.1], diffusion=0.4, jumps=jumps)
+    assert len(dynamics_of(problem, tf.float64).jumps) == 1
+    clocks = [0, 1, 2, 2, 3, 4]
+    w = np.concatenate([ways[:2] @ a, ways[2] * a, ways[3:] @ a])
+    rate, mean, std = rates[clocks], means[clocks], 0.3 * np.sign(clocks)
+    jump = rate @ (np.exp(1j * w * mean - (w * std) ** 2 / 2) - 1)
+    exponent = jump - 1j * compensated * rate @ (w * mean) - ((0.4 * a) ** 2).sum() / 2
+    expected = np.exp(1j * a @ problem.start) * np.array([np.exp(h * exponent), jump])
+    found = batch_means(problem, lambda t, x: tf.cos(tf.reduce_sum(x * a, 1)), 0.0, h, rng)
+    assert_mean(found, expected.real)
+
+
+def test_measures_that_share_a_stock_stop_together(rng):
+    """Four kinds of customer buy from two seats, so the sales are a Poisson number cut at two."""
+    jumps = [
+        td.CompoundPoisson(
+            lambda t, x, rate=rate: rate * tf.cast(x[:, 0] > 0.5, x.dtype),
+            tfd.Deterministic(-1.0),
+            compensated=False,
+        )
+        for rate in (1.0, 2.0, 0.5, 2.5)
+    ]
+    found = batch_means(pide(start=[2.0], jumps=jumps), lambda t, x: x[:, 0] ** 2, 0.0, 0.25, rng)
+    assert_mean(found, [np.exp(-1.5) * (4 + 1.5), 6 * (1 - 4)])
+
+
+@pytest.mark.parametrize("radius", [0.0, 0.3, 0.8])
+@pytest.mark.parametrize(
+    "distance", [lambda r: 1 - r, lambda r: 1 - r**2, lambda r: 50 * tf.math.log(2 / (1 + r**2))]
+)
+def test_leaving_a_ball_does_not_depend_on_how_its_distance_is_written(distance, radius, rng):
+    """The mean time is (1 − r²)/6. An error of 2% of h in each target would be as much of it."""
+    boundary = td.Boundary(lambda t, x: distance(tf.sqrt(tf.reduce_sum(x**2, 1) + 1e-12)), 0.0)
+    problem = pide(start=[0.01, 0.0, radius], diffusion=2**0.5, driver=1.0, boundary=boundary)
+
+    def time(t, x):
+        return (1 - tf.reduce_sum(x**2, 1)) / 6
+
+    found = batch_means(problem, time, 0.0, 0.01, rng, batches=6)[:, 0]
+    assert_mean(found, time(0, problem.start[None])[0], slack=0.01 * 0.01)
