@@ -50,6 +50,13 @@ def test_the_interval_holds_the_value(solution):
     assert np.ptp(report.interval) < 0.05 * report.value
 
 
+def test_estimates_hold_at_points_with_unlike_discounts(solution):
+    r = np.array([0.41, 0.59])
+    found = solution.estimate(3.0, POINTS[1:3], parameters={"r": r}, paths=128)
+    np.testing.assert_array_less(np.abs(found.value - exact(POINTS[1:3], r)), found.error)
+    np.testing.assert_array_less(found.error, 0.1 * found.value)
+
+
 def test_it_is_saved_and_served(solution, tmp_path):
     r = {"r": 0.5}
     expected = solution.value(0.0, POINTS, parameters=r)

@@ -42,12 +42,9 @@ def test_the_value_is_right_and_the_interval_covers(build, right, steps, within,
     assert solution.in_domain(0.98 * problem.horizon, [[far]]).all()
 
 
-def test_the_interval_covers_a_variance_that_touches_zero():
-    solution = td.solve(abrupt_coefficients.heston_near_zero(), td.Recipe.quick(width=32))
-    report = solution.verify(paths=8192, field=False)
-    assert solution.y0 == pytest.approx(4.95212, rel=0.06)
-    assert covers(report, 4.95212)
-    assert report.step_bias + report.sampling_error < 0.05 * 4.95212
+def test_u_has_a_finite_slope_where_a_variance_touches_zero():
+    """The benchmark and `experiments.coverage` measure its value and its interval."""
+    solution = td.solve(abrupt_coefficients.heston_near_zero(), small_recipe(steps=100))
     touching, near = solution.gradient(5.0, [[100, 1e-10], [100, 1e-3]])
     np.testing.assert_allclose(touching, near, rtol=0.1)
     assert solution.in_domain(5.0, [[100, 0], [100, -0.01]]).tolist() == [True, False]
@@ -213,15 +210,32 @@ def test_the_check_finds_what_is_earned_until_a_path_leaves(build, right):
     assert np.ptp(report.interval) < 0.1 * right
 
 
+def test_a_distance_may_come_from_a_table_that_ends_soon_after_the_boundary():
+    def distance(t, x):
+        nodes, place = tf.constant(1 - np.abs(np.linspace(-2.5, 2.5, 51)), x.dtype), 10 * x + 25
+        low, high = (tf.gather(nodes, tf.cast(place[:, 0], tf.int32) + i) for i in (0, 1))
+        return low + (high - low) * (place[:, 0] % 1)
+
+    problem = pide(start=[0.1], diffusion=0.5, boundary=td.Boundary(distance, 0.0))
+    assert analyse(problem, small_recipe()).plan.stiffness.rates["boundary"] == pytest.approx(
+        0.39, 0.1
+    )
+
+
+def _set_flag(t, x):
+    return x * [1, 0] + [0, 1]
+
+
 def test_a_distance_without_a_slope_at_the_boundary_is_named():
-    def planned(distance):
-        boundary = td.Boundary(distance, 0.0)
-        return analyse(pide(diffusion=1.0, boundary=boundary), small_recipe(intervals=8)).plan
+    def planned(*boundary, **keywords):
+        problem = pide(start=[1, 0], diffusion=[1, 0], boundary=td.Boundary(*boundary, **keywords))
+        return analyse(problem, small_recipe(intervals=8)).plan
 
     with pytest.warns(UserWarning, match="`distance` has no slope"):
-        planned(lambda t, x: x[:, 0] ** 3)
+        planned(lambda t, x: x[:, 0] ** 3, 0.0)
     with warnings.catch_warnings(action="error", category=UserWarning):
-        planned(lambda t, x: tf.tanh(x[:, 0]))
+        planned(lambda t, x: tf.tanh(x[:, 0]), 0.0)
+        planned(lambda t, x: tf.where(x[:, 1] > 0.5, 0.01 + 0 * t, x[:, 0]), move=_set_flag)
 
 
 def test_ordinary_problems_are_neither_measured_nor_explored(call):

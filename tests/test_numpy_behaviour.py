@@ -39,6 +39,24 @@ def use(folder):
     np.testing.assert_allclose(reply["u"], u, rtol=1e-5)
 
 
+def check_the_newer_kinds():
+    """Control with reflection and no horizon, and a choice on a date."""
+    queue = td.PIDE(
+        start=[0.5],
+        horizon=np.inf,
+        control=td.Control([0.0], [np.inf], "min"),
+        drift=lambda t, x, action: -action,
+        diffusion=1.0,
+        driver=lambda t, x, u, z, action: (x + action**2)[:, 0] - u,
+        reflection=td.Reflection([0.0], [np.inf]),
+    )
+    moves = [lambda t, x: x, lambda t, x: x + 1]
+    choice = td.Event(0.5, lambda t, x, u: tf.reduce_max(u, axis=1), moves)
+    for problem in (queue, pide(diffusion=0.2, events=[choice])):
+        solution = td.solve(problem, small_recipe(steps=2))
+        assert np.isfinite(solution.verify(paths=32, field=False).interval).all()
+
+
 def enable():
     tf.experimental.numpy.experimental_enable_numpy_behavior()
 
@@ -51,6 +69,10 @@ def in_numpy_mode():
 
 def test_constant_coefficients(in_numpy_mode):
     assert in_numpy_mode(solve_plain) == pytest.approx(1, rel=0.02)
+
+
+def test_control_reflection_no_horizon_and_choices(in_numpy_mode):
+    in_numpy_mode(check_the_newer_kinds)
 
 
 def test_solve_value_verify_save_and_export(in_numpy_mode, tmp_path):

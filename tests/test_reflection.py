@@ -45,6 +45,14 @@ def test_the_box_is_saved_and_holds_the_paths(solution, tmp_path):
     assert list(loaded.in_domain(0.5, [[0, 0], [-0.01, -0.1], [0.1, 0.01]])) == [True, False, False]
 
 
+def test_a_point_outside_the_box_is_pushed_in_also_at_the_horizon(solution, anywhere):
+    outside, on_face = solution.value(1.0, [[-0.5, -0.3], [0.0, -0.3]])
+    assert outside == pytest.approx(on_face + 0.2 * 0.5)
+    for check in (solution.verify, solution.estimate):
+        with pytest.raises(ValueError, match="outside the box of `reflection`"):
+            check(t=0.5, x=[[-0.5, -0.3]])
+
+
 def test_a_long_step_pushes_a_brownian_motion_by_the_right_amount(rng):
     """Reflected, it is |W|; cutting off each step would lose 0.3 of the mean."""
     x = simulate(pide(start=[0.0], diffusion=1.0, reflection=ABOVE_ZERO), 20_000, 2, rng)[1]

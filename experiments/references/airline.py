@@ -11,6 +11,8 @@ import dataclasses
 import numpy as np
 from scipy import optimize, special, stats
 
+from experiments.references.products import matvec, vecdot, vecmat
+
 
 @dataclasses.dataclass(frozen=True)
 class Airline:
@@ -39,20 +41,20 @@ class Airline:
         """For each leg, the sum over those before it, by the sales of the pair between them."""
         sums = [np.eye(1, pairs.shape[1]) + 0 * pairs]
         for matrix in matrices[:-1]:
-            sums.append(np.vecmat(sums[-1], matrix) * pairs)
+            sums.append(vecmat(sums[-1], matrix) * pairs)
         return np.array(sums)
 
     def value(self, left: np.ndarray, x: np.ndarray) -> np.ndarray:
         matrices, pairs = self._factors(left, x)
-        return np.log(np.vecmat(self._sweep(matrices, pairs)[-1], matrices[-1])[:, 0])
+        return np.log(vecmat(self._sweep(matrices, pairs)[-1], matrices[-1])[:, 0])
 
     def action(self, left: np.ndarray, x: np.ndarray) -> np.ndarray:
         """1, plus what the seats would be worth if kept."""
         (matrices, pairs), (fewer, _) = self._factors(left, x), self._factors(left, x - 1)
         before, after = self._sweep(matrices, pairs), self._sweep(matrices[::-1], pairs)[::-1]
-        whole = np.vecmat(before[-1], matrices[-1])[:, 0]
-        up_to, onwards = np.vecmat(before, fewer), np.matvec(fewer, after)
-        sold = np.vstack([np.vecdot(up_to, after), np.vecdot(up_to[:-1] * pairs, onwards[1:])])
+        whole = vecmat(before[-1], matrices[-1])[:, 0]
+        up_to, onwards = vecmat(before, fewer), matvec(fewer, after)
+        sold = np.vstack([vecdot(up_to, after), vecdot(up_to[:-1] * pairs, onwards[1:])])
         return 1 + np.log(whole / np.where(sold > 0, sold, np.nan)).T
 
     def advantage(self, left: np.ndarray, x: np.ndarray, action: np.ndarray) -> np.ndarray:

@@ -7,6 +7,8 @@ import functools
 import numpy as np
 from scipy import integrate, interpolate, linalg
 
+from experiments.references.products import matvec, vecdot
+
 
 class Execution:
     """x is the holdings q and then the signals s: dq = −a dt, and s reverts to 0, with news.
@@ -41,17 +43,17 @@ class Execution:
         return interpolate.CubicSpline(left, found.y.T)
 
     def _products(self, left: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return np.matvec(self._spline(left)[:, :-1].reshape(*x.shape, -1), x)
+        return matvec(self._spline(left)[:, :-1].reshape(*x.shape, -1), x)
 
     def value(self, left: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return np.vecdot(x, self._products(left, x)) + self._spline(left)[:, -1]
+        return vecdot(x, self._products(left, x)) + self._spline(left)[:, -1]
 
     def action(self, left: np.ndarray, x: np.ndarray) -> np.ndarray:
         return self._products(left, x)[:, : self.assets] @ np.linalg.inv(self.impact)
 
     def advantage(self, left: np.ndarray, x: np.ndarray, action: np.ndarray) -> np.ndarray:
         error = action - self.action(left, x)
-        return np.vecdot(error @ self.impact, error)
+        return vecdot(error @ self.impact, error)
 
     def step(
         self, x: np.ndarray, action: np.ndarray, h: np.ndarray, rng: np.random.Generator
@@ -61,7 +63,7 @@ class Execution:
         spread = np.sqrt(self.volatility**2 * h + self.news_size**2 * news)
         signals = rng.normal(signals * np.exp(-self.reversion * h), spread)
         moved = np.hstack([held - h * action, signals])
-        costs = np.vecdot(action @ self.impact, action) + np.vecdot(x @ self._running, x)
+        costs = vecdot(action @ self.impact, action) + vecdot(x @ self._running, x)
         return moved, h[:, 0] * costs
 
     def best_constant(self) -> float:

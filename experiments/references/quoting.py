@@ -11,6 +11,7 @@ from scipy import integrate, interpolate
 
 from experiments.references.market_maker import DECAY, MarketMaker
 from experiments.references.optimum import Policy
+from experiments.references.products import matvec, vecdot
 
 _LONGEST = 1 / 128  # that quotes stand without a fill
 
@@ -39,10 +40,10 @@ def earnings(
     while left.any():
         margins, now, growth = policy(left, q), spline(left), spline(left, 1)
         a, a_growth = (each[:, :-1].reshape(paths, *risk.shape) for each in (now, growth))
-        changes = -2 * np.matvec(a, q) @ moves.T - np.tile(np.diagonal(a, axis1=1, axis2=2), 2)
+        changes = -2 * matvec(a, q) @ moves.T - np.tile(np.diagonal(a, axis1=1, axis2=2), 2)
         fills = model.fills(margins)
-        residual = np.vecdot(fills, margins + changes) - growth[:, -1]
-        residual += np.vecdot(q, np.matvec(a_growth - risk, q))
+        residual = vecdot(fills, margins + changes) - growth[:, -1]
+        residual += vecdot(q, matvec(a_growth - risk, q))
         waits = rng.exponential(1 / fills)
         h = np.minimum(waits.min(axis=1), np.minimum(left, _LONGEST))
         q += (waits == h[:, None]) @ moves

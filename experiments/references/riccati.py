@@ -61,8 +61,10 @@ class Regulator:
         self, x: np.ndarray, action: np.ndarray, h: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         (own, regime), rows = self._split(x), np.arange(len(x))
-        drift = (own @ self.drifts.mT)[regime, rows] + action
-        noise = np.sqrt(h) * (rng.normal(size=own.shape) @ self.noises.mT)[regime, rows]
+        drift = (own @ self.drifts.swapaxes(-1, -2))[regime, rows] + action
+        noise = (
+            np.sqrt(h) * (rng.normal(size=own.shape) @ self.noises.swapaxes(-1, -2))[regime, rows]
+        )
         noise += self.further_noise(action, h, rng)
         chances = np.eye(len(self.drifts))[regime] + h * np.asarray(self.switching)[regime]
         later = rng.multinomial(1, chances).argmax(axis=1)
@@ -75,8 +77,8 @@ class Regulator:
         def change(p: np.ndarray, c: np.ndarray, m: np.ndarray, n: np.ndarray) -> list[np.ndarray]:
             weights = self._action_weights(_diagonal(p))[:, None] * np.eye(len(self.running))
             further = (
-                self.drifts.mT @ m + p + self._switched(m),
-                m + m.mT + weights + self._switched(n),
+                self.drifts.swapaxes(-1, -2) @ m + p + self._switched(m),
+                m + m.swapaxes(-1, -2) + weights + self._switched(n),
             )
             return [*self._change_without_action(p, c), *further]
 
@@ -121,7 +123,7 @@ class Regulator:
         moved = p @ self.drifts
         growth = np.sum(p @ self.noises * self.noises, axis=(1, 2))
         growth += np.sum(self.jump_variance * _diagonal(p), axis=1)
-        change = moved + moved.mT + np.diag(self.running)
+        change = moved + moved.swapaxes(-1, -2) + np.diag(self.running)
         return [change + self._switched(p), growth + self._switched(c)]
 
     def _switched(self, by_regime: np.ndarray) -> np.ndarray:

@@ -50,6 +50,8 @@ def warn_if_flat(dynamics: Dynamics, pilot: Pilot) -> None:
         x -= normal * tf.math.divide_no_nan(gap, tf.reduce_sum(normal**2, axis=1))[:, None]
         gaps.append(np.abs(gap))
     is_left = (gaps[-1] > _LEFT_OF_A_POWER * gaps[-2]) & (gaps[-1] > 1e-3 * gaps[0])
+    if dynamics.rules.boundary.move:  # once its flag is set, the distance is a constant
+        is_left &= gaps[1] != gaps[0]
     if is_left.mean() > 0.5:
         warnings.warn(
             "The boundary's `distance` has no slope, or no finite one, where it is zero, so too "

@@ -184,7 +184,7 @@ def _turning_rate(dynamics: Dynamics, policy: Policy) -> float:
         )
         variance += tf.reshape(process.rate_at(t, state) + t, [-1, 1]) * move**2
         drift += 0 if process.is_compensated else process.mean_drift(t, state)
-    speed, variance = (np.mean(a[:, : problem.dim], axis=0) for a in (drift**2, variance))
+    speed, variance = (a.numpy()[:, : problem.dim].mean(axis=0) for a in (drift**2, variance))
     turns = problem.reflection.has_face if problem.reflection else False
     turns = (turns | coefficients.drift.reads("action")) & (speed > 0)
     # With little noise, the time to travel a part of the way from zero counts instead.

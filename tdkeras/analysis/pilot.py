@@ -14,7 +14,7 @@ from tdkeras.dynamics import training_paths
 from tdkeras.dynamics.lattice import Lattice
 from tdkeras.dynamics.policy import Policy
 from tdkeras.dynamics.process import Dynamics, Tables, new_seed
-from tdkeras.dynamics.training_paths import PathState, PathStep
+from tdkeras.dynamics.training_paths import PathState, PathStep, Restarts
 from tdkeras.equation.jump_terms import checked_rates
 from tdkeras.equation.problem import PIDE
 from tdkeras.support.program import Program
@@ -66,13 +66,13 @@ def run_pilot(
         )
 
     rates = [term.varying_rate for term in problem.coefficients.jumps if term.varying_rate]
-    ends_early = (lambda x, _: earlier.has_strayed(x)) if earlier else None
+    restarts = Restarts(starts, (lambda x, _: earlier.has_strayed(x)) if earlier else None)
 
     @Program
     def step(before: PathState, seed: tf.Tensor, tables: Tables) -> tuple[PathStep, tf.Tensor]:
         """Also whether the rates were finite and not negative."""
         noise = training_paths.path_noise(dynamics, seed, PATHS)
-        made = training_paths.advance(dynamics, policy, before, noise, tables, starts, ends_early)
+        made = training_paths.advance(dynamics, policy, before, noise, tables, restarts)
         found = (rate(made.interval.t, made.state) for rate in rates)
         return made, tf.reduce_all([True, *(tf.reduce_all((r >= 0) & (r < np.inf)) for r in found)])
 

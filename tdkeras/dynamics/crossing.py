@@ -59,10 +59,12 @@ def on_boundary(dynamics: Dynamics, t: tf.Tensor, x: tf.Tensor, reach: Any) -> t
     assert dynamics.rules.boundary is not None
     distance = functools.partial(dynamics.rules.boundary.distance, t)
     gap, normal = value_and_slope(distance, x)
-    pull = dynamics.diffusion.transposed(t, x, normal)
+    pull = dynamics.sensitivity(t, x, normal)
+    newton = tf.abs(gap) / (tf.norm(pull, axis=1) + _TINY**2)
     pull = tf.math.l2_normalize(pull, axis=1, epsilon=_TINY**2) * -tf.sign(gap)[:, None]
-    way = dynamics.diffusion.displacement(t, x, dynamics.diffusion.mix(pull))
-    short, width = tf.zeros_like(gap), reach
+    way = dynamics.displacement(t, x, dynamics.mix(pull))
+    # No further than need be, as a table of distances may end soon after the boundary.
+    short, width = tf.zeros_like(gap), tf.stop_gradient(tf.minimum(2 * newton, reach))
     for _ in range(_HALVINGS):
         width /= 2
         is_short = distance(x + (short + width)[:, None] * way) * tf.sign(gap) > 0

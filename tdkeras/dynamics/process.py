@@ -84,19 +84,6 @@ def _is_sequential(problem: PIDE, term: JumpTerm) -> bool:
     return bool(term.effect or term.rate_changes or problem.reflection)
 
 
-def _groups(problem: PIDE) -> list[list[int]]:
-    """Which measures are simulated as one, their superposition."""
-    kinds: dict[Any, list[int]] = {}
-    for i, term in enumerate(problem.coefficients.jumps):
-        is_rare = term.total_rate * problem.duration < _RARE_MEASURE
-        kind = term.measure.compensated, term.is_controlled, term.has_known_mean, is_rare
-        may_share = _is_sequential(problem, term) and not term.small_variance
-        kinds.setdefault(kind if may_share else i, []).append(i)
-    shared = [group for group in kinds.values() if len(group) > _MOST_APART]
-    apart = [[i] for group in kinds.values() if group not in shared for i in group]
-    return sorted(shared + apart)
-
-
 class Dynamics:
     """Simulates X with weak order two.
 
@@ -117,7 +104,7 @@ class Dynamics:
         self.rates: list[float] = []
         self.jumps: list[Jumps] = []
         self._highest: list[float] = []
-        for group in _groups(problem):
+        for group in self._groups():
             own, highest = [terms[i] for i in group], sum(typical[i] for i in group)
             self.rates.append(highest)
             if any(term.varying_rate for term in own):
@@ -142,6 +129,20 @@ class Dynamics:
             or (is_still and [process.is_compensated for process in self.jumps] == [False])
         )
         self.has_rare_jumps = sum(self.rates) * longest <= _RARE_JUMPS
+
+    def _groups(self) -> list[list[int]]:
+        """Which measures are simulated as one, their superposition."""
+        kinds: dict[Any, list[int]] = {}
+        for i, term in enumerate(self.coefficients.jumps):
+            is_rare = term.total_rate * self.problem.duration < _RARE_MEASURE
+            # The compensator of a rate that varies goes into the drift, and so would the others'.
+            compensation = term.measure.compensated and 1 + bool(term.varying_rate)
+            kind = compensation, term.is_controlled, term.has_known_mean, is_rare
+            may_share = _is_sequential(self.problem, term) and not term.small_variance
+            kinds.setdefault(kind if may_share else i, []).append(i)
+        shared = [group for group in kinds.values() if len(group) > _MOST_APART]
+        apart = [[i] for group in kinds.values() if group not in shared for i in group]
+        return sorted(shared + apart)
 
     @property
     def has_balanced_tables(self) -> bool:

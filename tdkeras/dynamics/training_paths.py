@@ -19,13 +19,17 @@ _REWIND_SHARE = 0.3
 # A family's paths take turns in groups, or the network would chase one group's parameters.
 _FAMILY_GROUPS = 8
 
-# (states, a uniform draw for each) → whether the path begins again before its end.
-Ending = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
-
 
 class PathState(NamedTuple):
     progress: tf.Tensor  # along the grid
     x: tf.Tensor
+
+
+class Restarts(NamedTuple):
+    """Where paths begin again, and which do so before their end."""
+
+    starts: PathState
+    is_early: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None = None  # of x and a uniform draw
 
 
 class PathNoise(NamedTuple):
@@ -56,8 +60,7 @@ def advance(
     paths: PathState,
     noise: PathNoise,
     tables: Tables,
-    starts: PathState,
-    ends_early: Ending | None = None,
+    restarts: Restarts,
 ) -> PathStep:
     """Moves each path by one interval, and restarts those that have ended."""
     grid, rules, x = dynamics.grid, dynamics.rules, paths.x
@@ -78,8 +81,9 @@ def advance(
         is_absorbed |= rules.is_absorbed(step.end + grid.margin, after)
         after = tf.where(is_absorbed[:, None], x, after)
         finished |= rules.is_absorbed(grid.time(kept) + grid.margin, after)  # a moving boundary
-    if ends_early:
-        finished |= ends_early(after, 1 - noise.choices[:, 1])
+    starts, is_early = restarts
+    if is_early:
+        finished |= is_early(after, 1 - noise.choices[:, 1])
     count = starts.x.shape[0]
     rows = tf.minimum(tf.cast(noise.choices[:, 2] * count, tf.int32), count - 1)
     restarted = PathState(
@@ -128,9 +132,8 @@ def extend(
     windows: Windows,
     noise: PathNoise,
     tables: Tables,
-    starts: PathState,
+    restarts: Restarts,
     turn: int,
-    ends_early: Ending | None = None,
 ) -> tuple[Windows, Batch]:
     """Moves the first group of paths by one interval, and puts it behind the other groups.
 
@@ -139,9 +142,7 @@ def extend(
     rows = noise.choices.shape[0]
     is_whole = rows == windows.x.shape[0]
     group = windows if is_whole else tf.nest.map_structure(lambda a: a[:rows], windows)
-    step = advance(
-        dynamics, policy, PathState(group.progress, group.x), noise, tables, starts, ends_early
-    )
+    step = advance(dynamics, policy, PathState(group.progress, group.x), noise, tables, restarts)
     past = tf.nest.map_structure(
         lambda old, new: tf.concat([old[:, 1:], tf.expand_dims(new, 1)], axis=1),
         group.past,

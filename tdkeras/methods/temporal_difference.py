@@ -13,7 +13,7 @@ from tdkeras.dynamics import training_paths
 from tdkeras.dynamics.branches import opposed_lengths, target_noise
 from tdkeras.dynamics.policy import Feedback, Policy
 from tdkeras.dynamics.process import Noise
-from tdkeras.dynamics.training_paths import PathNoise, PathState, Windows
+from tdkeras.dynamics.training_paths import PathNoise, PathState, Restarts, Windows
 from tdkeras.methods import losses
 from tdkeras.methods.algorithm import Algorithm, State, Supplies, mean_over_replicas
 from tdkeras.methods.n_step import Targets, n_step_targets
@@ -23,7 +23,7 @@ from tdkeras.network.models import ResidualNetwork
 
 # The learning rate: `_USUAL_RATE` over `_USUAL_STEPS`, and else as 1/√steps within these bounds.
 _USUAL_RATE, _USUAL_STEPS, _RATES = 4e-3, 3500, (3e-3, 1e-2)
-_FAMILY_RATE = 2.5  # a family is limited by its fit more than by noise
+_BROAD_RATE = 2.5  # parameters, or the states that choices reach, make the fit the limit, not noise
 # Long paths are seldom renewed, and TD diverges on them at more than the lowest rate.
 LONG_PATHS, _SHORT_PATHS, _FREE_DATES = 100, 24, 12
 _WARM_UP_STEPS = 50  # until the optimiser knows the gradients' sizes
@@ -109,14 +109,12 @@ class TemporalDifference(Algorithm):
         return for_targets, training_paths.path_noise(dynamics, seeds[2], self.rows), for_policy
 
     def learning_rate(self, step: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
-        grid, is_family = self.dynamics.grid, bool(self.dynamics.problem.parameters)
-        short = LONG_PATHS if is_family else _SHORT_PATHS + min(grid.spans - 1, _FREE_DATES)
-        if self.plan.has_choices:  # whose paths end early, and whose states are like a family's
-            is_family, short = True, grid.intervals
+        grid, has_choices = self.dynamics.grid, self.plan.has_choices
+        is_broad = has_choices or bool(self.dynamics.problem.parameters)
+        short = LONG_PATHS if is_broad else _SHORT_PATHS + min(grid.spans - 1, _FREE_DATES)
+        is_short = has_choices or grid.intervals <= short  # with choices, paths end early
         rate = tf.maximum(_USUAL_RATE * tf.sqrt(_USUAL_STEPS / steps), _RATES[0])
-        rate = tf.minimum(
-            rate * (_FAMILY_RATE if is_family else 1), _RATES[grid.intervals <= short]
-        )
+        rate = tf.minimum(rate * (_BROAD_RATE if is_broad else 1), _RATES[is_short])
         return (self.recipe.learning_rate or rate) * (1 - step / steps) ** 3
 
     def table_lifetime(self, step: int, steps: int) -> int | None:
@@ -158,16 +156,10 @@ class TemporalDifference(Algorithm):
         supplies: Supplies,
     ) -> tuple[Experience, tf.Tensor]:
         dynamics, tables, k = self.dynamics, supplies.tables, self.recipe.td_steps
+        restarts = Restarts(supplies.starts, self._ends_early if self.plan.explores else None)
         with self.using(weights):
             windows, batch = training_paths.extend(
-                dynamics,
-                self.policy,
-                windows,
-                moves,
-                tables,
-                supplies.starts,
-                self._points // k,
-                self._ends_early if self.plan.explores else None,
+                dynamics, self.policy, windows, moves, tables, restarts, self._points // k
             )
             targets, one_step = n_step_targets(
                 dynamics, self.plan.smoothness, self.model, self.policy, batch, k, noise, tables

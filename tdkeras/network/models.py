@@ -174,9 +174,12 @@ class SolutionModel(keras.Model):
         **kwargs: Any,
     ) -> None:
         """Keras's own export, which could not otherwise tell the shapes of the inputs."""
+        super().export(filepath, format, verbose, input_signature or self.signature, **kwargs)
+
+    @property
+    def signature(self) -> list[tuple[tf.TensorSpec, ...]]:
         shapes = {"t": [None], **{name: [None, width] for name, width in self._widths.items()}}
-        specs = tuple(tf.TensorSpec(shape, self.dtype, name) for name, shape in shapes.items())
-        super().export(filepath, format, verbose, input_signature or [specs], **kwargs)
+        return [tuple(tf.TensorSpec(shape, self.dtype, name) for name, shape in shapes.items())]
 
     @property
     def _widths(self) -> dict[str, int]:

@@ -22,6 +22,18 @@ class PolicyModel(keras.Model):
     def call(self, inputs: tuple[Any, ...]) -> tf.Tensor:
         return self.solution.policy_at(*self.solution.points(inputs))
 
+    def export(
+        self,
+        filepath: Any,
+        format: str = "tf_saved_model",
+        verbose: bool | None = None,
+        input_signature: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        """Keras's own export, which could not otherwise tell the shapes of the inputs."""
+        signature = input_signature or self.solution.signature
+        super().export(filepath, format, verbose, signature, **kwargs)
+
     def compute_output_shape(self, input_shape: Any) -> tuple[int | None, int]:
         assert self.solution.policy_head
         return input_shape[1][0], len(self.solution.policy_head.low)

@@ -261,6 +261,7 @@ def _replayer(op: tf.Operation) -> Callable[[list[tf.Tensor]], list[tf.Tensor]]:
         places[name] = slice(used, used + count) if is_list else used
         used += count
     looks_up = op.type.startswith("Gather") and op.inputs[1].op.type != "Const"
+    looks_up &= settings.get("bad_indices_policy") != b"IGNORE"  # which gives zeros by itself
 
     def run(inputs: list[tf.Tensor]) -> list[tf.Tensor]:
         if looks_up:

@@ -56,7 +56,9 @@ def whole_points(
 
 
 def check_in_box(model: SolutionModel, states: np.ndarray) -> None:
-    """Paths cannot leave it, as a law of jump sizes is tabulated over the box alone."""
+    """Paths keep to the boxes. A law of jump sizes is tabulated over that of the parameters."""
+    if (box := model.rules.reflection) and not np.all(held := box.contains(tf.constant(states))):
+        raise ValueError(f"`x` lies outside the box of `reflection`, in row {np.argmin(held)}.")
     columns = states[:, model.dim :].T
     for (name, (low, high)), values in zip(model.parameters.items(), columns, strict=True):
         outside = np.abs(values - np.clip(values, low, high)) > 1e-6 * max(abs(low), abs(high))

@@ -194,6 +194,8 @@ class Solution:
     ) -> Estimates:
         """`verify()`'s estimate of u at many points, with 95% half-widths. It needs `problem`.
 
+        Under control it is what the learned policy earns; `verify()` says what that gives up.
+
         Args:
             t: the time of each point.
             x: its state, `[n, d]`.
@@ -306,6 +308,8 @@ class Solution:
         )
         if len(states) != 1:
             raise ValueError(f"`x` must be one state, got {len(states)}; verify them one by one.")
+        if self.model.rules.reflection:
+            check_in_box(self.model, states)
         verifier = self._verifier_for(problem)
         if policy is not None:
             rule = checked_rule(verifier.problem, policy)

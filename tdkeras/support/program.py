@@ -51,7 +51,8 @@ class Program:
         if threading.current_thread() is not threading.main_thread():  # which alone gets signals
             return [session.run(arguments) for arguments in calls]
         # The calling thread only waits, so that Python can deliver a signal to it.
-        pool = futures.ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+        threads = 1 if session.calls_python else min(os.cpu_count() or 1, _MOST_THREADS)
+        pool = futures.ThreadPoolExecutor(threads)
         try:
             return list(pool.map(session.run, calls))
         except KeyboardInterrupt:
@@ -73,6 +74,9 @@ class _Session:
     def __init__(self, concrete: Any) -> None:
         self._structure, self._variables = concrete.structured_outputs, list(concrete.variables)
         definition = concrete.graph.as_graph_def()
+        # A `tf.py_function` keeps one tape, which calls side by side would take from each other.
+        bodies = definition.node, *(function.node_def for function in definition.library.function)
+        self.calls_python = any(node.op == "EagerPyFunc" for body in bodies for node in body)
         _add_in_order(definition.node, "")
         for function in definition.library.function:
             _add_in_order(function.node_def, ":sum:0")

@@ -29,7 +29,7 @@ def after_steps(run: Run, reporter: Reporter) -> tuple[SolutionModel, str | None
     )
     verifier, rng = _verifier(run, model), stream(run.seed, CHECKS)
     if not (finding := gross_error(verifier, run.analysis.pilot, verifier.affordable(paths), rng)):
-        doubts = doubts_of_search(run.analysis.plan) + doubts_of_haste(verifier, run.analysis.pilot)
+        doubts = doubts_of_search(run.analysis.plan) + doubts_of_haste(run.analysis, model)
         return model, f"The solution may be poor: {doubts[0]}." if doubts else None
     remedy = "Recipe()" if isinstance(run.recipe, PaperRecipe) else remedies(run.analysis.plan)
     return model, f"The solution is poor: {finding}. Try {remedy}; verify() tells more."
@@ -118,5 +118,6 @@ def _beyond_the_field(run: Run, verifier: Verifier, size: float) -> tuple[float,
     report = verifier.report(
         0.0, verifier.problem.state, seed=run.seed, paths=verifier.affordable(512)
     )
-    doubt = f"The `tolerance` seems met, but {report.doubts[-1]}." if report.doubts else None
+    doubts = [*report.doubts, *doubts_of_haste(run.analysis, verifier.model)]
+    doubt = f"The `tolerance` seems met, but {doubts[-1]}." if doubts else None
     return (report.policy_gap or 0.0) / (max(size, abs(report.value)) or 1.0), doubt

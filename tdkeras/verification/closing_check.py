@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.analysis.analyse import Analysis
 from tdkeras.analysis.pilot import Pilot
 from tdkeras.analysis.plan import Plan
 from tdkeras.dynamics.local import with_action
+from tdkeras.network.models import SolutionModel
 from tdkeras.verification.estimates import FieldEstimate, check_finite
 from tdkeras.verification.report import FAIR
 from tdkeras.verification.verifier import Verifier
@@ -30,12 +32,12 @@ def remedies(plan: Plan) -> str:
     return f"{', '.join(named[:-1])} or {named[-1]}"
 
 
-def doubts_of_haste(verifier: Verifier, pilot: Pilot) -> list[str]:
+def doubts_of_haste(analysis: Analysis, model: SolutionModel) -> list[str]:
     """Whether the policy would make jumps come faster than training let it."""
-    dynamics, model = verifier.dynamics, verifier.model
+    _, dynamics, pilot = analysis
     if not dynamics.controls_rates:
         return []
-    t, x = np.append(0.0, pilot.t[:256]), np.vstack([verifier.problem.state, pilot.x[:256]])
+    t, x = np.append(0.0, pilot.t[:256]), np.vstack([dynamics.problem.state, pilot.x[:256]])
     t, x = (tf.constant(part, dynamics.dtype) for part in (t, x))
     haste = dynamics.haste(t, with_action(x, model.action_at(t, x)))
     if max(haste[0], np.median(haste)) < _AT_THE_LIMIT:

@@ -177,15 +177,26 @@ class Estimator(Verifier):
                 else [self._simulator.walk(*given)]
             )
             steps = [_select(stacked(walk), slice(count)) for walk in walks]
-            found = np.array([self.corrector.samples(each, groups, rng, repeats) for each in steps])
+            is_endless = bool(self.dynamics.grid.lifetime)  # then each point has its own tail
+            found = np.empty(0) if is_endless else self._samples(steps, groups, rng, repeats)
             for point in dict.fromkeys(own.tolist()):
                 rows = np.flatnonzero(points[:count] == point)
-                parts.append(found[..., rows.reshape(BATCHES, -1)])
+                mine = (
+                    self._samples([_select(each, rows) for each in steps], groups, rng, repeats)
+                    if is_endless
+                    else found[..., rows]
+                )
+                parts.append(mine.reshape(*mine.shape[:2], BATCHES, -1))
                 if sum(part.shape[-1] for part in parts) == bundles[point]:
                     samples = [*map(Samples._make, np.concatenate(parts, axis=-1))]
                     yield _Paths(point, samples, steps[-1], rows)
                     parts = []
             tick(count)
+
+    def _samples(
+        self, walks: list[Step], groups: int, rng: np.random.Generator, repeats: int
+    ) -> np.ndarray:
+        return np.array([self.corrector.samples(steps, groups, rng, repeats) for steps in walks])
 
 
 def _widest(samples: np.ndarray) -> float:

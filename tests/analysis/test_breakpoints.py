@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special
+from scipy import integrate, special
 
 from tdkeras.analysis.breakpoints import find_breakpoints
 
@@ -109,7 +109,7 @@ def test_knots_make_the_trapezoid_rule_accurate(kind, centre, log_width, log_siz
     times = breaks_of(curve, dtype=dtype).times
     exact = 1 + size * width * (integral((1 - centre) / width) - integral(-centre / width))
     grid = np.union1d(np.linspace(0, 1, 25), times)
-    assert np.trapezoid(curve(grid), grid) == pytest.approx(exact, rel=1e-3)
+    assert integrate.trapezoid(curve(grid), grid) == pytest.approx(exact, rel=1e-3)
     assert len(times) < 80
 
 

@@ -220,7 +220,7 @@ def test_errors_are_passed_back_over_rare_jumps_only_at_their_true_rate(rng):
         windows,
         noise,
         dynamics.tables(rng),
-        training_paths.PathState(origin[:1, 0], origin[:1]),
+        training_paths.Restarts(training_paths.PathState(origin[:1, 0], origin[:1])),
         1,
     )
     jumped, h = after.x.numpy()[:, 0] > 0.5, 0.75**1.5 - 0.5**1.5

@@ -222,6 +222,15 @@ def test_an_index_outside_a_table_takes_the_nearest_entry(look_up):
     np.testing.assert_array_equal(stored_functions.thaw(frozen)(x), [1, 2, 5])
 
 
+def test_a_look_up_that_ignores_bad_indices_keeps_its_zeros():
+    def look_up(x):
+        return tf.gather_nd(LEVELS, tf.cast(x[:, :1], tf.int32), bad_indices_policy="IGNORE")
+
+    x = tf.constant([[2.0], [9.0]]) * tf.ones(3)
+    thawed = stored_functions.thaw(stored_functions.freeze(look_up, SPECS))
+    np.testing.assert_array_equal(thawed(x), [2, 0])
+
+
 def changes_when_traced(x):
     """Only far from the start, and where the size of the batch is not known."""
     return x[:, 0] + (0 if x.shape[0] else tf.nn.relu(x[:, 0] - 1.5))

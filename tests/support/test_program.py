@@ -1,11 +1,13 @@
 import gc
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tensorflow as tf
 
+from tdkeras.support.derivatives import value_and_slope
 from tdkeras.support.program import Program
 
 
@@ -35,6 +37,18 @@ def test_calls_side_by_side_keep_their_order_even_if_they_branch():
     calls = [[tf.constant(x)] for x in (-1.0, 2.0, -3.0)]
     for program in (Program(abs), branching):
         np.testing.assert_array_equal(program.map(calls), [1, 2, 3])
+
+
+def test_the_slope_of_a_python_function_is_that_of_its_own_call():
+    def slow_square(x):
+        time.sleep(0.005)
+        return x * x
+
+    def slope(x):
+        return value_and_slope(lambda y: tf.py_function(slow_square, [y], y.dtype), x)[1]
+
+    x = np.arange(16, dtype=np.float32)
+    np.testing.assert_array_equal(Program(slope).map([[tf.constant(a)] for a in x]), 2 * x)
 
 
 def test_a_sum_of_many_terms_is_added_in_order_every_time(rng):

@@ -21,6 +21,13 @@ tfd = tfp.distributions
 _MOST_LISTED = 512
 
 
+class _Ungrouped(Dynamics):
+    """Every measure was simulated on its own."""
+
+    def _groups(self) -> list[list[int]]:
+        return [[i] for i in range(len(self.coefficients.jumps))]
+
+
 class _Undivided(CompoundPoisson):
     """Rare, far jumps were no measure of their own."""
 
@@ -46,7 +53,7 @@ def old_dynamics(problem: PIDE, dtype: tf.DType, intervals: int | None, is_paper
     )
     intervals = intervals or stiffness.intervals(10 if problem.coefficients.obstacle else 24)
     scheme = stiffness.scheme(_Unsnapped.plain(problem.horizon, intervals))
-    dynamics = Dynamics(
+    dynamics = _Ungrouped(
         problem, dtype, scheme._replace(least_jump_rate=0.0) if is_paper else scheme
     )
     dynamics.has_rare_jumps = False
