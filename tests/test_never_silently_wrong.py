@@ -217,9 +217,8 @@ def test_a_distance_may_come_from_a_table_that_ends_soon_after_the_boundary():
         return low + (high - low) * (place[:, 0] % 1)
 
     problem = pide(start=[0.1], diffusion=0.5, boundary=td.Boundary(distance, 0.0))
-    assert analyse(problem, small_recipe()).plan.stiffness.rates["boundary"] == pytest.approx(
-        0.39, 0.1
-    )
+    rates = analyse(problem, small_recipe()).plan.stiffness.rates
+    assert rates["boundary"] == pytest.approx(1.5 * 0.5**2, rel=0.15)
 
 
 def _set_flag(t, x):

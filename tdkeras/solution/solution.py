@@ -39,7 +39,7 @@ from tdkeras.verification.estimator import Estimates, Estimator
 from tdkeras.verification.report import Report
 from tdkeras.verification.verifier import Verifier
 
-_USUAL_PATHS, _MORE_PATHS = Usual(4096), 4  # and times as many, where the interval is wide
+_USUAL_PATHS, _MORE_PATHS = Usual(4096), 16  # and times as many, for a value from a tail
 
 
 class ExtrapolationWarning(UserWarning):
@@ -291,7 +291,7 @@ class Solution:
             t: the time; 0 by default.
             x: the state, `[d]`; the start by default.
             paths: how many to simulate, at least. The default is fewer without a horizon, and
-                up to four times as many where noise leaves an interval wider than ±1.5%.
+                up to 16 times as many for a value from a tail, until its interval is ±1.5%.
             tolerance: go on until the interval's half-width is this share of the value.
             max_seconds: give up on `tolerance` after this time, and say so.
             field: whether to estimate the error over all paths; by default only at the start.

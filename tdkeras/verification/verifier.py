@@ -117,8 +117,15 @@ class Verifier:
         best = current = Estimate(1, has_obstacle, self.plan.has_low_order)
         for _ in range(rounds):
             steps = extend(current)
-        while current.paths + rows <= most_paths and (
-            half_width(current) > _WIDE * abs(current.value) > current.certain_bias + current.gap
+        is_small = isinstance(self._simulator.policy, ImportanceSampling)
+        while (
+            is_small
+            and current.paths + rows <= most_paths
+            and (
+                half_width(current)
+                > _WIDE * abs(current.value)
+                > current.certain_bias + current.gap
+            )
         ):
             extend(current)
         while tolerance and half_width(best) > tolerance * abs(best.value):
