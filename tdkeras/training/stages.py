@@ -51,6 +51,7 @@ def only_stage(recipe: Recipe | PaperRecipe, analysis: Analysis, model: Solution
     problem, rules, steps = analysis.dynamics.problem, analysis.dynamics.rules, int(recipe.steps)
     if isinstance(recipe.steps, Usual):
         has_more = rules.events or rules.boundary or problem.parameters or model.ranks_many
+        has_more = has_more or analysis.plan.tail  # whose targets are noisy
         steps *= 3 if analysis.dynamics.grid.intervals > LONG_PATHS else 2 if has_more else 1
     is_wide = model.entry.units > _PAPERS_WIDTH_FOR_XLA
     may_compile = is_wide if recipe.jit_compile is None else recipe.jit_compile
