@@ -19,6 +19,7 @@ from tdkeras.verification.estimator import BATCHES, Estimator
 
 _ROUNDS, _STEPS = 8, 4  # at most; and in a round
 _SEARCH, _SLOPES = 1 / 4, 1 / 12  # their paths, as shares of the closing estimate's
+_USUAL_WORK = 8  # of a whole fit, likewise
 _RADIUS = 0.25  # of the trust region at first, as a share of each range
 _DIFFERENCE = 0.04  # likewise; a shorter one would make much of a path that gains a jump
 _BEND, _HALVINGS = 0.1, 8  # how far a slope may change over it, or it is halved; and how often
@@ -46,6 +47,7 @@ class Refinement:
     def run(self, fit: Fit, paths: int, seed: int) -> Fit:
         objective, radius, doubts = self._objective, _RADIUS, []
         *seeds, last = np.random.SeedSequence(seed).generate_state(_ROUNDS + 1).tolist()
+        self._estimator.expect(_USUAL_WORK * paths * len(objective.t))
         at_edge = np.minimum(fit.shares, 1 - fit.shares) < EDGE
         start = np.where(at_edge, np.clip(fit.shares, _INSIDE, 1 - _INSIDE), fit.shares)
         defect = _Defect(start, np.zeros(len(fit.prices)), np.zeros_like(fit.prices[:, 1:]))

@@ -108,6 +108,10 @@ class Estimator(Verifier):
             f"{min(doubts)}, {doubts[min(doubts)]}."
         )
 
+    def expect(self, paths: float) -> None:
+        """Compiles if so many paths repay it, however few each call has."""
+        self._prepare(_LARGE_ROUND, paths / _LARGE_ROUND)
+
     def batch_means(
         self, t: np.ndarray, states: np.ndarray, paths: Any, seed: int, tick: Tick
     ) -> np.ndarray:
