@@ -12,15 +12,14 @@ import tdkeras as td
 from experiments.harness import command
 from experiments.harness.store import Result, Store
 from experiments.harness.tables import markdown, percent
-from experiments.internals import exact_values
 from experiments.problems.suites import CASES, SUITES
-from experiments.scoring.errors import is_overrated
+from experiments.scoring.errors import is_overrated, start_reference
 
 _TRIALS = flags.DEFINE_integer("trials", 100, "intervals in a cell, each on its own seed")
 _PATHS = flags.DEFINE_integer("paths", 512, "paths of an interval")
 _SEED = flags.DEFINE_integer("seed", 0, "of training")
 
-_STEPS = {"barely": 30, "trained": 2000}
+_STEPS = {"barely": 30, "trained": 2000, "default": td.Recipe().steps}
 _PROBLEMS = (
     "merton_call",
     "kou_call",
@@ -30,15 +29,25 @@ _PROBLEMS = (
     "log_cost_control",
     "one_day_dividend",
     "heston_near_zero",
-    *SUITES["delicate"],
+    "bermudan_put",
+    "nig_call",
+    "merton_family",
+    "jump_portfolio",
+    "market_maker_20",
+    *(
+        name
+        for suite in ("delicate", "regimes", "jump_drivers", "endless")
+        for name in SUITES[suite]
+    ),
 )
 _CELLS = {f"{name}_{state}": (name, steps) for name in _PROBLEMS for state, steps in _STEPS.items()}
 
 
-def _cover(name: str, recipe: td.Recipe, trials: int) -> Result:
+def _cover(store: Store, name: str, recipe: td.Recipe, trials: int) -> Result:
     problem = CASES[name].build()
     solution = td.solve(problem, recipe, seed=_SEED.value)
-    exact = exact_values(problem, np.zeros(1), problem.start[None])[0]
+    exact = start_reference(CASES[name], problem, store.references(name))
+    assert exact
     reports = [solution.verify(seed=i, paths=_PATHS.value, field=False) for i in range(trials)]
     low, high = np.transpose([report.interval for report in reports])
     error = abs(solution.y0 / exact - 1)
@@ -46,7 +55,7 @@ def _cover(name: str, recipe: td.Recipe, trials: int) -> Result:
         "doubted": sum(bool(report.doubts) for report in reports),
         "overrated": sum(is_overrated(report.verdict, error) for report in reports),
         "covered": int(((low <= exact) & (exact <= high)).sum()),
-        "half_width": float(np.median(high - low) / 2 / exact),
+        "half_width": float(np.median(high - low) / 2 / abs(exact)),
         "network": float(error),
     }
 
@@ -64,7 +73,7 @@ def main() -> None:
             "paths": _PATHS.value,
         }
         if cell in command.chosen(list(_CELLS)):
-            store.compute(settings, functools.partial(_cover, name, recipe, trials))
+            store.compute(settings, functools.partial(_cover, store, name, recipe, trials))
         if result := store.get(settings):
             results.append({**settings, **result})
             counts = f"{result['covered']} of {trials}", result["doubted"], result["overrated"]

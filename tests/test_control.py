@@ -54,11 +54,12 @@ def test_the_policy_is_saved_pickled_served_and_drawn(seats, tmp_path, capsys):
     expected, loaded = seats.policy(t, x), td.load(seats.save(tmp_path / "seats"))
     seats.policy_model.save(tmp_path / "policy.keras")
     seats.policy_model.export(tmp_path / "alone", verbose=False)
+    alone = tf.saved_model.load(str(tmp_path / "alone"))
     served = tf.saved_model.load(str(loaded.export(tmp_path))).signatures["policy"]
     for action in (
         pickle.loads(pickle.dumps(loaded)).policy(t, x),
         keras.saving.load_model(tmp_path / "policy.keras")((t, x)),
-        tf.saved_model.load(str(tmp_path / "alone")).serve((t, x)),
+        alone.serve((t, x)),
         served(t=tf.constant(t), x=tf.constant(x))["action"],
     ):
         np.testing.assert_allclose(action, expected, rtol=1e-5)

@@ -47,7 +47,7 @@ def timed_solve(settings: dict[str, Any], verify: bool, kept: str) -> dict[str, 
     if verify:
         began = time.perf_counter()
         paths = {"paths": settings["verify_paths"]} if "verify_paths" in settings else {}
-        result["report"] = solution.verify(**paths).to_json()
+        result["report"] = solution.verify(seed=settings["seed"], **paths).to_json()
         result["verify_seconds"] = time.perf_counter() - began
     return {**result, "solution": str(solution.save(kept))}
 

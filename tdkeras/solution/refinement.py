@@ -28,8 +28,9 @@ _BEND, _HALVINGS = 0.1, 8  # how far a slope may change over it, or it is halved
 _INSIDE, _REACH = 0.1, 0.6
 _ENOUGH = 0.9  # of the gain that the last step promises, for which a shorter one is preferred
 _SETTLED = 0.01  # a share of the loss that is not worth a step
+_AT_REST = 0.05  # a round that gains a larger share is not the last
 _NOISIEST = 10.0  # times the median: the most that one observation's variance counts for
-_EFFORTS = 0.5, 6.0  # the least and the most paths of an observation, over the mean
+_EFFORTS = 0.5, 64.0  # the least and the most paths of an observation, over the mean
 
 
 class _Defect(NamedTuple):
@@ -80,7 +81,8 @@ class Refinement:
         counts = self._paths(_SEARCH * paths)
         batches = self._defects(defect.shares, counts, seed)
         defect = defect._replace(value=batches.mean(axis=0))
-        loss, steps = self._loss(defect, defect.shares), 0
+        first = loss = self._loss(defect, defect.shares)
+        steps = 0
         while steps < _STEPS:
             self._bar.set_postfix(loss=f"{loss:.3g}")
             shares = self._step(defect, radius, _REACH)
@@ -103,8 +105,9 @@ class Refinement:
         # Neyman's allocation: paths in proportion to the noise, over the root of their cost.
         efforts = self._noise(defect, batches) * np.sqrt(counts / self._lengths) + 1e-300
         efforts *= self._lengths.sum() / (efforts @ self._lengths)
-        self._efforts = np.clip(efforts, *_EFFORTS)
-        return defect, max(radius, _RADIUS / 2), steps <= 1
+        # A few paths may all miss what makes the noise, so an effort is given up only slowly.
+        self._efforts = np.clip(np.maximum(efforts, self._efforts / 2), *_EFFORTS)
+        return defect, max(radius, _RADIUS / 2), steps <= 1 and loss >= (1 - _AT_REST) * first
 
     def _slopes(self, shares: np.ndarray, counts: np.ndarray, seed: int) -> np.ndarray:
         here, columns = self._defects(shares, counts, seed), []
