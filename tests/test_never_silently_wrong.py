@@ -15,8 +15,9 @@ from tdkeras.dynamics.crossing import crossing
 from tdkeras.dynamics.policy import ImportanceSampling
 from tdkeras.dynamics.process import Move, new_seed
 from tdkeras.dynamics.simulator import Simulator, stacked
+from tdkeras.recipes import Usual
 from tdkeras.verification.nonlinearity import doubts_of_search
-from tests.helpers import assert_mean, covers, pide, small_recipe
+from tests.helpers import assert_mean, covers, pide, small_recipe, untrained
 
 checked = pytest.mark.filterwarnings("error::tdkeras.AccuracyWarning")
 
@@ -146,6 +147,14 @@ def test_importance_sampling_finds_a_value_that_comes_from_a_tail(rng):
     payoffs = np.maximum(steps.arrival.before[-1, :, 0] - 180, 0) * steps.likelihood.prod(axis=0)
     assert_mean(np.exp(-0.03) * payoffs, 0.0207896)
     assert payoffs.std() / 2048**0.5 < 0.05 * 0.0207896
+
+
+def test_the_default_check_takes_more_paths_for_a_value_from_a_tail(monkeypatch):
+    usual = Usual(64)
+    monkeypatch.setattr("tdkeras.solution.solution._USUAL_PATHS", usual)
+    solution = untrained(delicate.far_call())
+    assert solution.verify(paths=64, field=False).paths == 64
+    assert 64 < solution.verify(paths=usual, field=False).paths <= 16 * 64
 
 
 def test_the_step_has_no_bias_from_the_kinks_of_a_table():

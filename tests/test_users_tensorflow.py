@@ -81,7 +81,7 @@ def test_coefficients_may_hold_control_flow_of_every_kind(jit_compile, apart):
 
 def solve_alone_and_on_threads():
     def solve(seed):
-        recipe = small_recipe(steps=100, intervals=8)
+        recipe = small_recipe(steps=250, intervals=8)
         return td.solve(pide(drift=cond, diffusion=0.2), recipe, seed=seed, tolerance=0.05).history
 
     with futures.ThreadPoolExecutor(2) as pool:

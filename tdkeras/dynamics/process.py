@@ -35,7 +35,7 @@ _HEADROOM = 2.0  # a path's candidates come this much faster than its jumps, who
 _NO_THINNING = 1e6  # a boost at which every candidate is accepted, unless the rate is zero
 # With no more jumps than this in an interval, on average, a target gives second jumps own branches.
 _RARE_JUMPS = 0.75
-_MOST_APART = 3  # more measures of one kind share a loop, as each would need its own
+_MOST_APART = 3  # measures of one kind; more share one loop over their jumps
 _RARE_MEASURE = 0.3  # jumps over the horizon. Beside frequent ones, these would seldom be drawn
 _NEAR_FACE = 3.0  # deviations of an interval, from further than which a path hardly ever gets there
 

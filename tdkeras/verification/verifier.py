@@ -118,15 +118,10 @@ class Verifier:
         for _ in range(rounds):
             steps = extend(current)
         is_small = isinstance(self._simulator.policy, ImportanceSampling)
-        while (
-            is_small
-            and current.paths + rows <= most_paths
-            and (
-                half_width(current)
-                > _WIDE * abs(current.value)
-                > current.certain_bias + current.gap
-            )
-        ):
+        while is_small and current.paths + rows <= most_paths:
+            wanted = _WIDE * abs(current.value)
+            if not current.certain_bias + current.gap < wanted < half_width(current):
+                break  # it is narrow enough, or more paths cannot make it so
             extend(current)
         while tolerance and half_width(best) > tolerance * abs(best.value):
             if time.monotonic() > deadline:
