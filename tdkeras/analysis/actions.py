@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.analysis.stiffness import spectral_radii
 from tdkeras.dynamics.branches import repeat, target_noise
 from tdkeras.dynamics.hamiltonian import Hamiltonian
-from tdkeras.dynamics.local import Network, local_solution
+from tdkeras.dynamics.local import Network, local_solution, with_action
 from tdkeras.dynamics.process import Dynamics, new_seed
+from tdkeras.equation.problem import PIDE
 from tdkeras.support.derivatives import value_and_slope
 from tdkeras.support.program import Program
 
@@ -24,7 +26,7 @@ _RUNAWAY = 1e10  # only an action that takes the longest step in nearly every ro
 class ActionScales(NamedTuple):
     centre: np.ndarray  # where the policy begins
     scale: np.ndarray
-    gain: np.ndarray | None = None  # [d, k]: without a horizon, it adds (x − start) @ gain
+    gain: np.ndarray | None = None  # [d, k]: the first policy adds (x − start) @ gain
 
 
 class Objective:
@@ -78,12 +80,14 @@ def ascend(
     return gain.best_of(np.clip(trials, control.low, control.high))
 
 
-def best_actions(dynamics: Dynamics, gain: Objective, rows: int) -> np.ndarray:
-    """Whatever their size."""
+def best_actions(
+    dynamics: Dynamics, gain: Objective, rows: int, roughly: bool = True
+) -> np.ndarray:
+    """Whatever their size. One step across the bounds, if there are any, finds them `roughly`."""
     control = dynamics.coefficients.control
     assert control
     best, width = control.trial_actions(rows), control.high - control.low
-    if np.isfinite(width).all():
+    if roughly and np.isfinite(width).all():
         return ascend(dynamics, gain, best, width, _FIRST_SEARCH)
     for unit in _FIRST_UNITS:
         best = ascend(dynamics, gain, best, unit + np.abs(best), _FIRST_SEARCH)
@@ -91,21 +95,56 @@ def best_actions(dynamics: Dynamics, gain: Objective, rows: int) -> np.ndarray:
 
 
 def action_scales(dynamics: Dynamics) -> ActionScales | None:
-    """From the bounds; where one is infinite, from the best actions near the start if u were g."""
+    """From the bounds; where one is infinite, from the best actions near the start if u were g.
+
+    A steep g would make those far too bold before the horizon. If they close a loop at the rate K,
+    a regulator's u is g / (1 + Kτ) with the time τ left. So the search is made again on that, and
+    its linear rule is the first policy, whatever the bounds.
+    """
     problem, control = dynamics.problem, dynamics.coefficients.control
     if not control:
         return None
     is_bounded = np.isfinite(control.high - control.low)
     low, high = (np.where(is_bounded, end, 0.0) for end in (control.low, control.high))
-    if is_bounded.all():
-        return ActionScales((low + high) / 2, (high - low) / 2)
-    x, terminal = (
-        problem.states_near(bool(problem.pace) * (2 * problem.dim + 16)),
-        dynamics.coefficients.terminal,
-    )
+    bounds = (low + high) / 2, (high - low) / 2
+    may_steer = not problem.pace and dynamics.coefficients.drift.reads("action")
+    if is_bounded.all() and not may_steer:
+        return ActionScales(*bounds)
+    found, is_free = _greedy(dynamics, 1.0, ~is_bounded | may_steer), ~is_bounded
+    if may_steer and (turns := _closed_loop_rate(problem, found) * problem.duration) > 1:
+        found = _greedy(dynamics, 1 / (1 + turns / 2), np.ones_like(is_free))
+        is_free |= found.gain is not None and found.gain.any(axis=0)
+    elif may_steer:
+        found = found._replace(gain=None)
+    return ActionScales(*np.where(is_free, found[:2], bounds), found.gain)
+
+
+def _closed_loop_rate(problem: PIDE, scales: ActionScales) -> float:
+    """How fast the first policy's gain moves the state, through the drift."""
+    if (gain := scales.gain) is None:
+        return 0.0
+
+    def steered(x: tf.Tensor) -> tf.Tensor:
+        change = (x[:, : problem.dim] - problem.start) @ gain
+        acting, held = (
+            problem.coefficients.drift(0 * x[:, 0], with_action(x, scales.centre + each))
+            for each in (change, 0 * change)
+        )
+        return (acting - held)[:, : x.shape[1]]
+
+    return float(spectral_radii(steered, tf.constant(problem.state[None]))[0])
+
+
+def _greedy(dynamics: Dynamics, share: float, may_follow: np.ndarray) -> ActionScales:
+    """If u were this share of g. Only actions that `may_follow` x get a gain."""
+    problem, control = dynamics.problem, dynamics.coefficients.control
+    assert control
+    terminal = dynamics.coefficients.terminal
+    is_steered = bool(problem.pace) or dynamics.coefficients.drift.reads("action")
+    x = problem.states_near(is_steered * (2 * problem.dim + 16))
     t, rng = np.linspace(0, problem.duration, len(x), endpoint=False), np.random.default_rng(0)
-    gain = Objective(dynamics, lambda s, y: (terminal(y), 0 * s), t, x, rng)
-    best = best_actions(dynamics, gain, len(x))
+    gain = Objective(dynamics, lambda s, y: (share * terminal(y), 0 * s), t, x, rng)
+    best = best_actions(dynamics, gain, len(x), roughly=False)
     # Noise can hide a curvature that is there, so the action must run away at most points.
     runs_away = np.median(np.abs(best).max(axis=1)) > _RUNAWAY
     if (
@@ -127,9 +166,8 @@ def action_scales(dynamics: Dynamics) -> ActionScales | None:
     idle = np.clip(0 * best, control.low, control.high)
     scale = np.where(_projected_slope(dynamics, gain, idle).any(axis=0) & (scale > 0), scale, 1.0)
     feedback = None
-    if problem.pace:
-        centre, feedback = _linear_rule(x[:, : problem.dim] - problem.start, best, ~is_bounded)
-    centre, scale = np.where(is_bounded, [(low + high) / 2, (high - low) / 2], [centre, scale])
+    if is_steered:
+        centre, feedback = _linear_rule(x[:, : problem.dim] - problem.start, best, may_follow)
     return ActionScales(centre, scale, feedback)
 
 

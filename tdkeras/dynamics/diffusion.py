@@ -44,6 +44,9 @@ class Diffusion:
         self.mixing = None if mixing is None else tf.constant(mixing, dtype)
         self.is_coupled = scheme.is_coupled
         self._is_level, self._is_rough = scheme.is_level, scheme.is_rough
+        # A dense σ is dear to differentiate, and a slope between two regimes is never used.
+        steps = scheme.lattice and (scheme.lattice.spacing > 0) & ~scheme.lattice.is_binary
+        self._has_slope = bool(problem.parameters or np.any(steps))
         self.cir = scheme.cir and CirSampler(scheme.cir, dtype)
 
     def mix(self, brownian: tf.Tensor) -> tf.Tensor:
@@ -96,7 +99,8 @@ class Diffusion:
         if self.volatility is None:
             euler = noise = increment
         elif self._is_level:
-            euler = noise = _times(self.volatility(t + h / 2, x), increment)
+            scale = self.volatility(t + h / 2, x)
+            euler = noise = _times(scale if self._has_slope else tf.stop_gradient(scale), increment)
         else:
             scale = self.volatility(t, x)
             euler = _times(scale, increment)

@@ -13,6 +13,7 @@ from tdkeras.network.models import ResidualNetwork
 from tdkeras.support.derivatives import value_and_slope
 
 _FAR = 2.0  # in scales: a trial action, which often lies in a corner of the bounds
+_CLOCKS_A_POINT = 16  # with more, the policy learns from a share of the points
 _BRAKING = 0.25  # the last share of the highest rate, over which an action's rise is stopped
 
 
@@ -28,7 +29,11 @@ def policy_loss(
 
     The `draws` are a normal one for each action, and the Hamiltonian's noise.
     """
-    (t, x, *_), (shifts, noise) = targets, draws
+    # Where the action moves the jumps, every clock costs a point three calls of the network.
+    clocks = sum(each.clocks for each in dynamics.jumps if each.effect_is_controlled)
+    t, x, shifts, noise = tf.nest.map_structure(
+        lambda rows: rows[:: 1 + clocks // _CLOCKS_A_POINT], (targets.t, targets.x, *draws)
+    )
     head, control, raw = (
         network.policy_head,
         dynamics.coefficients.control,

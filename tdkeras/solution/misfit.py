@@ -55,6 +55,11 @@ class Misfit:
         value, slope = self._tangent(nearest)
         return self.weights * (value + slope * (u - nearest) - self._quoted), self.weights * slope
 
+    def is_beyond(self, u: np.ndarray) -> np.ndarray:
+        """Where an observation that counts has left the transform for its tangent."""
+        nearest = u if self._transform is None else np.clip(u, *self._ends)
+        return (nearest != u) & (self.weights > 0)
+
     def loss(self, u: np.ndarray) -> float:
         return float(np.square(self(u)[0]).sum())
 

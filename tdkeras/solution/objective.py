@@ -84,12 +84,16 @@ class Objective:
         found = found[:, [0, *(1 + i for i in self._columns)]] * np.append(1.0, self.widths)
         return found.reshape(*shares.shape[:-1], len(self.t), -1)
 
-    def minimise(self, prices: Prices, start: np.ndarray, bounds: Any = (0, 1)) -> np.ndarray:
-        """A local minimum."""
+    def minimise(
+        self, prices: Prices, start: np.ndarray, bounds: Any = (0, 1), pull: float = 0.0
+    ) -> np.ndarray:
+        """A local minimum of the loss, plus `pull` × the squared distance from the box's middle."""
 
         @functools.lru_cache(1)
         def at(key: bytes) -> np.ndarray:
-            return self.misfits(prices(np.frombuffer(key)))
+            shares = np.frombuffer(key)
+            away = pull**0.5 * np.column_stack([shares - 0.5, np.eye(len(shares))])
+            return np.vstack([self.misfits(prices(shares)), away])
 
         size = np.linalg.norm(at(start.tobytes())[:, 0]) or 1.0  # SciPy's tolerances are absolute
         return optimize.least_squares(

@@ -17,18 +17,20 @@ from tdkeras.solution.calibration import EDGE, Fit
 from tdkeras.solution.objective import Objective
 from tdkeras.verification.estimator import BATCHES, Estimator
 
-_ROUNDS, _STEPS = 8, 4  # at most; and in a round
-_SEARCH, _SLOPES = 1 / 4, 1 / 12  # their paths, as shares of the closing estimate's
-_USUAL_WORK = 8  # of a whole fit, likewise
+_ROUNDS, _STEPS = 8, 3  # at most; and in a round
+_SEARCH = 1 / 6  # its paths at first, as a share of the closing estimate's
+_USUAL_WORK = 12  # of a whole fit, likewise
 _RADIUS = 0.25  # of the trust region at first, as a share of each range
 _DIFFERENCE = 0.04  # likewise; a shorter one would make much of a path that gains a jump
 _BEND, _HALVINGS = 0.1, 8  # how far a slope may change over it, or it is halved; and how often
 # At an edge, such as a jump rate of zero, other parameters may lose their effect and trap the fit.
-# So the search begins this far inside, and a step goes at most this share of the way to one.
-_INSIDE, _REACH = 0.1, 0.6
+# So a step goes at most this share of the way to one, and a pull to the middle fades by the second.
+_REACH, _FADING = 0.6, 0.1
+_NEWS = 0.5, 2 / 3  # how far slopes go to those seen along a step, and to those of a later round
 _ENOUGH = 0.9  # of the gain that the last step promises, for which a shorter one is preferred
-_SETTLED = 0.01  # a share of the loss that is not worth a step
-_AT_REST = 0.05  # a round that gains a larger share is not the last
+# Shares of the loss. The first is not worth a step. After a round that gains less than the third,
+# noise is the limit and the paths are doubled; one that then gains less than the second is the last.
+_SETTLED, _AT_REST, _SLOW = 0.01, 0.05, 0.25
 _NOISIEST = 10.0  # times the median: the most that one observation's variance counts for
 _EFFORTS = 0.5, 64.0  # the least and the most paths of an observation, over the mean
 
@@ -44,27 +46,31 @@ class Refinement:
         self._objective, self._estimator, self._bar = objective, estimator, bar
         self._lengths = np.array([len(estimator.marks(t)) for t in objective.t])
         self._efforts = np.ones(len(objective.t))
+        self._pull = 0.0  # the weight in the loss of the squared distance from the box's middle
 
     def run(self, fit: Fit, paths: int, seed: int) -> Fit:
-        objective, radius, doubts = self._objective, _RADIUS, []
-        *seeds, last = np.random.SeedSequence(seed).generate_state(_ROUNDS + 1).tolist()
+        objective, radius, doubts, is_near = self._objective, _RADIUS, [], False
+        first, *seeds, last = np.random.SeedSequence(seed).generate_state(_ROUNDS + 2).tolist()
         self._estimator.expect(_USUAL_WORK * paths * len(objective.t))
-        at_edge = np.minimum(fit.shares, 1 - fit.shares) < EDGE
-        start = np.where(at_edge, np.clip(fit.shares, _INSIDE, 1 - _INSIDE), fit.shares)
-        defect = _Defect(start, np.zeros(len(fit.prices)), np.zeros_like(fit.prices[:, 1:]))
+        defect = self._beginning(fit, self._paths(_SEARCH * paths), first)
         for index, own in enumerate(seeds):
             self._bar.set_description(f"round {index + 1}")
-            if index:  # far from the fit, the network's own slopes will do
-                slopes = self._slopes(defect.shares, self._paths(_SLOPES * paths), own)
-                defect = defect._replace(slopes=slopes)
-            defect, radius, is_settled = self._round(defect, radius, paths, own)
-            if index and is_settled:
+            self._pull *= _FADING
+            counts = self._paths(_SEARCH * paths * (1 + is_near))
+            batches = self._defects(defect.shares, counts, own)
+            slopes = self._slopes(defect.shares, batches, counts, own)
+            slopes += is_near * (1 - _NEWS[1]) * (defect.slopes - slopes)
+            defect = _Defect(defect.shares, batches.mean(axis=0), slopes)
+            defect, radius, gain = self._round(defect, batches, radius, counts, own)
+            if is_near and gain < _AT_REST:
                 break
-        else:
+            is_near |= index > 0 and gain < _SLOW
+        if gain > 2 * _AT_REST:
             doubts.append(
-                f"The fit was still improving after {_ROUNDS} rounds of refining. Train longer, "
-                "or on a narrower box."
+                f"The fit was still improving after {_ROUNDS} rounds of refining, by {gain:.0%} in "
+                "the last. Give more `paths`, train longer, or narrow the box."
             )
+        self._pull = 0.0
         self._bar.set_description("pricing")
         given = objective.t, objective.states(defect.shares), self._paths(paths)
         (value, error), doubt = self._estimator.estimates(*given, last, self._bar.update)
@@ -72,18 +78,35 @@ class Refinement:
         shares = self._last_step(defect, radius)
         error = error + np.abs(defect.slopes @ (shares - defect.shares))  # as if wholly wrong
         doubts += [doubt] if doubt else []
-        return Fit(shares, self._prices(defect, shares), error, tuple(doubts))
+        prices = self._prices(defect, shares)
+        if len(rows := np.flatnonzero(objective.misfit.is_beyond(prices[:, 0]))):
+            doubts.append(
+                f"The fit misses {len(rows)} target(s), first that of row {rows[0]}, by so much "
+                "that `transform` gives the search no way to them. A better fit may lie elsewhere: "
+                "try another `seed` or more `paths`."
+            )
+        return Fit(shares, prices, error, tuple(doubts))
+
+    def _beginning(self, fit: Fit, counts: np.ndarray, seed: int) -> _Defect:
+        """The network's fit, held towards the middle as far as the network is wrong.
+
+        Its best fit goes wherever its errors help, and that is often a corner of the box.
+        """
+        objective, nothing = self._objective, np.zeros_like(fit.prices)
+        batches = self._defects(fit.shares, counts, seed)
+        seen = _Defect(fit.shares, batches.mean(axis=0), nothing[:, 1:])
+        self._allocate(seen, batches, counts)
+        self._pull = self._loss(seen, fit.shares) / len(counts)
+        start = objective.minimise(objective.network, fit.shares, pull=self._pull)
+        return seen._replace(shares=np.clip(start, 10 * EDGE, 1 - 10 * EDGE))
 
     def _round(
-        self, defect: _Defect, radius: float, paths: int, seed: int
-    ) -> tuple[_Defect, float, bool]:
-        """Also whether it came to rest near where it began, so that its slopes still hold."""
-        counts = self._paths(_SEARCH * paths)
-        batches = self._defects(defect.shares, counts, seed)
-        defect = defect._replace(value=batches.mean(axis=0))
+        self, defect: _Defect, batches: np.ndarray, radius: float, counts: np.ndarray, seed: int
+    ) -> tuple[_Defect, float, float]:
+        """Also the next radius, and the share of the loss that it gained beyond the noise."""
         first = loss = self._loss(defect, defect.shares)
-        steps = 0
-        while steps < _STEPS:
+        noise = self._gain_from_noise(defect, batches)
+        for _ in range(_STEPS):
             self._bar.set_postfix(loss=f"{loss:.3g}")
             shares = self._step(defect, radius, _REACH)
             promised = loss - self._loss(defect, shares)
@@ -92,8 +115,8 @@ class Refinement:
             found, move = self._defects(shares, counts, seed), shares - defect.shares
             # Broyden's update: the slopes along the move become those that were seen.
             surprise = found.mean(axis=0) - defect.value - defect.slopes @ move
-            update = np.outer(surprise, move) / (move @ move)
-            defect, steps = defect._replace(slopes=defect.slopes + update), steps + 1
+            update = _NEWS[0] * np.outer(surprise, move) / (move @ move)
+            defect = defect._replace(slopes=defect.slopes + update)
             gained = loss - self._loss(defect, shares)
             if gained > 0:
                 defect = defect._replace(shares=shares, value=found.mean(axis=0))
@@ -102,15 +125,25 @@ class Refinement:
                 radius = np.abs(move).max() / 2
             elif gained > 3 * promised / 4:
                 radius = max(radius, 2 * np.abs(move).max())
-        # Neyman's allocation: paths in proportion to the noise, over the root of their cost.
-        efforts = self._noise(defect, batches) * np.sqrt(counts / self._lengths) + 1e-300
+        self._allocate(defect, batches, counts)
+        return defect, max(radius, _RADIUS / 2), (first - loss - noise) / (first or 1.0)
+
+    def _allocate(self, defect: _Defect, batches: np.ndarray, counts: np.ndarray) -> None:
+        """Neyman's allocation: paths in proportion to the noise, over the root of their cost.
+
+        The noise of a slope turns the search by as much as its observation is missed.
+        """
+        squares = self._objective.misfit(self._prices(defect, defect.shares)[:, 0])[0] ** 2
+        shares = counts / self._lengths * (squares + squares.mean())
+        efforts = self._noise(defect, batches) * np.sqrt(shares) + 1e-300
         efforts *= self._lengths.sum() / (efforts @ self._lengths)
         # A few paths may all miss what makes the noise, so an effort is given up only slowly.
         self._efforts = np.clip(np.maximum(efforts, self._efforts / 2), *_EFFORTS)
-        return defect, max(radius, _RADIUS / 2), steps <= 1 and loss >= (1 - _AT_REST) * first
 
-    def _slopes(self, shares: np.ndarray, counts: np.ndarray, seed: int) -> np.ndarray:
-        here, columns = self._defects(shares, counts, seed), []
+    def _slopes(
+        self, shares: np.ndarray, here: np.ndarray, counts: np.ndarray, seed: int
+    ) -> np.ndarray:
+        columns = []
         for index, unit in enumerate(np.eye(len(shares))):
             step = self._difference(shares, index)
             columns.append((self._defects(shares + step * unit, counts, seed) - here) / step)
@@ -137,12 +170,13 @@ class Refinement:
         return self._objective.network(shares) + np.column_stack([value, defect.slopes])
 
     def _loss(self, defect: _Defect, shares: np.ndarray) -> float:
-        return self._objective.misfit.loss(self._prices(defect, shares)[:, 0])
+        loss = self._objective.misfit.loss(self._prices(defect, shares)[:, 0])
+        return loss + self._pull * float(np.square(shares - 0.5).sum())
 
     def _step(self, defect: _Defect, radius: float, reach: float = 1.0) -> np.ndarray:
         here, prices = defect.shares, functools.partial(self._prices, defect)
         down, up = np.minimum(reach * np.array([here, 1 - here]), radius)
-        return self._objective.minimise(prices, here, (here - down, here + up))
+        return self._objective.minimise(prices, here, (here - down, here + up), self._pull)
 
     def _last_step(self, defect: _Defect, radius: float) -> np.ndarray:
         """On the best prices so far. Nothing checks it, so it is no longer than it need be."""

@@ -29,7 +29,7 @@ def after_steps(run: Run, reporter: Reporter) -> tuple[SolutionModel, str | None
     )
     verifier, rng = _verifier(run, model), stream(run.seed, CHECKS)
     if not (finding := gross_error(verifier, run.analysis.pilot, verifier.affordable(paths), rng)):
-        doubts = doubts_of_search(run.analysis.plan) + doubts_of_haste(run.analysis, model)
+        doubts = doubts_of_search(run.analysis.plan) + _doubts_of_rates(run, verifier)
         return model, f"The solution may be poor: {doubts[0]}." if doubts else None
     remedy = "Recipe()" if isinstance(run.recipe, PaperRecipe) else remedies(run.analysis.plan)
     return model, f"The solution is poor: {finding}. Try {remedy}; verify() tells more."
@@ -113,11 +113,15 @@ def _beyond_the_field(run: Run, verifier: Verifier, size: float) -> tuple[float,
 
     Returns the policy's gap as a share of u's `size`, and any doubt that remains.
     """
-    if not run.analysis.plan.explores:
-        return 0.0, None
-    report = verifier.report(
-        0.0, verifier.problem.state, seed=run.seed, paths=verifier.affordable(512)
-    )
-    doubts = [*report.doubts, *doubts_of_haste(run.analysis, verifier.model)]
-    doubt = f"The `tolerance` seems met, but {doubts[-1]}." if doubts else None
-    return (report.policy_gap or 0.0) / (max(size, abs(report.value)) or 1.0), doubt
+    lost, doubts = 0.0, _doubts_of_rates(run, verifier)
+    if run.analysis.plan.explores:
+        paths = verifier.affordable(512)
+        report = verifier.report(0.0, verifier.problem.state, seed=run.seed, paths=paths)
+        lost = (report.policy_gap or 0.0) / (max(size, abs(report.value)) or 1.0)
+        doubts = [*report.doubts, *doubts]
+    return lost, f"The `tolerance` seems met, but {doubts[-1]}." if doubts else None
+
+
+def _doubts_of_rates(run: Run, verifier: Verifier) -> list[str]:
+    """Whether the policy or the driver asks more of the jumps than an interval can give."""
+    return doubts_of_haste(run.analysis, verifier.model) + verifier.doubts_of_field()

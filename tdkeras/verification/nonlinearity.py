@@ -10,7 +10,7 @@ import tensorflow as tf
 from tdkeras.analysis import exploration
 from tdkeras.analysis.distant_sources import MOST_EXPLORED_MOTIONS
 from tdkeras.analysis.plan import Plan
-from tdkeras.dynamics.branches import target_noise
+from tdkeras.dynamics.branches import repeat, target_noise
 from tdkeras.dynamics.local import Local, local_solution
 from tdkeras.dynamics.nonlocal_term import landings, nonlocal_target
 from tdkeras.dynamics.policy import Policy
@@ -22,6 +22,8 @@ from tdkeras.verification.estimates import Estimate
 
 _POINTS = 512  # of paths, at which the driver is probed
 _SAFETY = 2.0  # the errors that it is probed over are themselves estimates
+_DRAWS = 16  # of a target's jumps at each point, to see what is cut off φ
+_MUCH, _FEW_POINTS = 0.01, 0.01  # that in one step, as a share of u; a share of the points
 _TOO_LARGE = 0.1  # a neglected term of this share of the value is no small correction
 
 
@@ -59,6 +61,29 @@ def doubts_of_search(plan: Plan) -> list[str]:
         "u grows so fast that it may come from states that no path has explored, and a search is "
         f"thorough only up to {MOST_EXPLORED_MOTIONS} Brownian motions. Give a `region` that "
         "reaches from the start to where g changes"
+    ]
+
+
+def doubts_of_jumps(
+    dynamics: Dynamics, model: SolutionModel, policy: Policy, t: np.ndarray, x: np.ndarray
+) -> list[str]:
+    """Whether a step cuts much off φ at these points. The checks make the same cut, so miss it."""
+    rng, network, rows = np.random.default_rng(0), model.outputs_at, len(t)
+    times, states = (repeat(tf.constant(part, dynamics.dtype), _DRAWS) for part in (t, x))
+    states, h = policy.acting(times, states), dynamics.grid.longest
+    here = local_solution(dynamics, network, times, states)
+    draws = target_noise(dynamics, new_seed(rng), len(times)), dynamics.tables(rng)
+    whole, cut = (
+        nonlocal_target(dynamics, network, times, states, here, *draws, step) for step in (0.0, h)
+    )
+    slope = dynamics.coefficients.driver_slope("nonlocal_term", times, states, **here.arguments)
+    lost = h * np.abs(slope * (whole - cut)).astype(float).reshape(_DRAWS, rows).mean(axis=0)
+    share = np.mean(~(lost <= _MUCH * np.sqrt(np.mean(np.square(here.u)))))
+    if share <= _FEW_POINTS:
+        return []
+    return [
+        f"at {share:.0%} of the states of plain paths, `nonlocal_integrand` is steeper than the time "
+        "step can follow. There u rests on rare jumps, and may be further off than any check shows"
     ]
 
 

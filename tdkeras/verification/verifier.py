@@ -180,8 +180,21 @@ class Verifier:
             tail_error=best.tail,
             tolerance_met=(high - low) / 2 <= tolerance * abs(best.value) if tolerance else None,
             typical_size=0.0 if self.model.never_negative else float(np.abs(along).mean()),
-            doubts=(*curvature.doubts(self.plan), *doubts_of_weights(best)),
+            doubts=(
+                *(self.doubts_of_field() if field else ()),
+                *curvature.doubts(self.plan),
+                *doubts_of_weights(best),
+            ),
         )
+
+    def doubts_of_field(self) -> list[str]:
+        """What the estimate of the field's error cannot see."""
+        coefficients = self.dynamics.coefficients
+        if not (coefficients.reads_jumps and coefficients.integrand):
+            return []
+        marks, rng = self.dynamics.grid.marks(1), np.random.default_rng(0)
+        points = self._spreading.points(_FIELD_POINTS, marks, rng)
+        return nonlinearity.doubts_of_jumps(self.dynamics, self.model, self._plain.policy, *points)
 
     def _variance_of_errors(self, steps: Step, rng: np.random.Generator) -> float:
         """Of their sum along a path. Two draws of the targets share it, but not their noise."""
