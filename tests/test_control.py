@@ -13,7 +13,16 @@ from experiments.problems.suites import CASES
 from tdkeras.analysis.analyse import analyse
 from tdkeras.cli import main
 from tdkeras.storage.fingerprint import differing_parts, fingerprint
-from tests.helpers import another_process, assert_mean, covers, pide, small_recipe, tfd, untrained
+from tests.helpers import (
+    another_process,
+    assert_mean,
+    covers,
+    model_of,
+    pide,
+    small_recipe,
+    tfd,
+    untrained,
+)
 
 BEST = 7.298220  # of five seats that sell at the rate 10 exp(1 − price)
 FREE = td.Control([-np.inf], [np.inf], "max")
@@ -173,3 +182,32 @@ def test_the_analysis_looks_at_the_actions_that_matter():
         dips, driver=lambda t, x, u, z, action: tf.nn.relu(action**2 + action)[:, 0]
     )
     assert differing_parts(fingerprint(dips), fingerprint(changed)) == ["driver"]
+
+
+@pytest.mark.parametrize("bound", [np.inf, 50.0])
+def test_a_steep_terminal_cost_does_not_send_the_pilot_astray(bound):
+    """The best rate of sale is x/(τ + 0.05). For u = g it would be 20x, and end at −19 if held."""
+    problem = pide(
+        control=td.Control([-bound], [bound], "min"),
+        drift=lambda t, x, action: -action,
+        diffusion=0.05,
+        driver=lambda t, x, u, z, action: action[:, 0] ** 2,
+        terminal=lambda x: 20 * x[:, 0] ** 2,
+    )
+    plan, _, pilot = analyse(problem, small_recipe())
+    assert plan.actions.gain[0, 0] == pytest.approx(1 / 0.55, rel=0.2)
+    assert np.abs(pilot.x).max() < 3
+
+
+def test_the_policy_grows_no_faster_than_a_square_under_exponential_utility(rng):
+    model = model_of(
+        pide(
+            control=td.Control([-np.inf], [np.inf], "max"),
+            drift=lambda t, x, action: 0.5 * action,
+            diffusion=lambda t, x, action: action,
+            terminal=lambda x: -tf.exp(-x[:, 0]),
+        )
+    )
+    model.set_weights([0.1 * rng.normal(size=each.shape) for each in model.get_weights()])
+    near, far = np.abs(model.action_at(tf.fill([2], 0.5), tf.constant([[-10.0], [-20.0]])))
+    assert far < 8 * near

@@ -1,6 +1,7 @@
 """Regimes, and drivers that read the jumps, from the statement to a served solution."""
 
 import dataclasses
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ import tensorflow as tf
 
 import tdkeras as td
 from experiments.problems import jump_drivers, regimes
+from tdkeras.network.models import FieldNetwork
 from tdkeras.storage.fingerprint import differing_parts, fingerprint
+from tdkeras.verification.verifier import Verifier
 from tests.helpers import covers, pide, small_recipe, tfd, untrained
 
 NORMAL = td.CompoundPoisson(1.0, tfd.Normal(0.0, 0.2))
@@ -32,11 +35,23 @@ def test_an_indifference_price_and_its_non_local_term():
     report = solution.verify(paths=512, field=False)
     assert covers(report, -0.190240)
     assert report.linearised
+    assert not Verifier(problem, solution.model, solution.plan, False).doubts_of_field()
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     u = problem.exact(np.full(41, 0.5), np.exp(np.append(0.2 * nodes - 0.2, 0))[:, None]).numpy()
     phi = -np.expm1(-4 * (u[:-1] - u[-1])) / 4 - (u[:-1] - u[-1])
     expected = 0.8 * weights @ phi / weights.sum()
     assert solution.nonlocal_term(0.5, [[1.0]])[0] == pytest.approx(expected, rel=0.1)
+
+
+def test_an_integrand_that_the_step_must_cut_is_doubted():
+    """Far from the origin, exp(−change) of g = |x|² rests on jumps several deviations long."""
+    problem = jump_drivers.jump_hjb(10)
+    with (
+        mock.patch.object(FieldNetwork, "outputs_at", lambda _, t, x: (problem.terminal(x), 0 * t)),
+        mock.patch("tdkeras.training.stopping.gross_error", return_value=None),
+        pytest.warns(td.AccuracyWarning, match="`nonlocal_integrand` is steeper"),
+    ):
+        untrained(problem)
 
 
 def test_a_driver_that_is_affine_in_the_jumps_needs_no_good_network():

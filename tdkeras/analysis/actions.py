@@ -113,7 +113,7 @@ def action_scales(dynamics: Dynamics) -> ActionScales | None:
     found, is_free = _greedy(dynamics, 1.0, ~is_bounded | may_steer), ~is_bounded
     if may_steer and (turns := _closed_loop_rate(problem, found) * problem.duration) > 1:
         found = _greedy(dynamics, 1 / (1 + turns / 2), np.ones_like(is_free))
-        is_free |= found.gain is not None and found.gain.any(axis=0)
+        is_free |= (control.low < found.centre) & (found.centre < control.high)
     elif may_steer:
         found = found._replace(gain=None)
     return ActionScales(*np.where(is_free, found[:2], bounds), found.gain)

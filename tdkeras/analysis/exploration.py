@@ -27,7 +27,7 @@ _PROBES = 2048  # trial values of z, enough to cover their five decades densely
 # Plain paths find what lies within this relative entropy of them, as there are far more than e⁸.
 FOUND_BY_PLAIN_PATHS = 8.0
 _TYPICAL_SHIFT = 1.2  # paths get the drift f_z if it typically moves W by more deviations
-# Of a pilot's actions, in their scales: one with bounds often lies on them; others keep near.
+# Of a pilot's actions, in their scales: one that fills its bounds often lies on them.
 _ACTION_SPREADS = 0.8, 0.4
 
 
@@ -74,7 +74,7 @@ class Exploring(Policy):
         (centre, scale, gain), rng = self._actions, np.random.default_rng(0)
         # A shift that all components share takes a sum of many of them to its extremes too.
         shifts = rng.normal(size=(PATHS, len(centre))) + rng.normal(size=(PATHS, 1))
-        spread = np.where(np.isfinite(control.high - control.low), *_ACTION_SPREADS) / 2**0.5
+        spread = np.where(2 * scale >= control.high - control.low, *_ACTION_SPREADS) / 2**0.5
         actions = tf.constant(centre + spread * scale * shifts, x.dtype)
         if gain is not None:
             start = tf.constant(self._dynamics.problem.start, x.dtype)

@@ -75,5 +75,12 @@ class Effect:
         sizes = self.term.law.balanced_draws(rng, count)
         return sizes, sizes.sum(axis=1)
 
+    def rounded(self, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A table's sizes as a control variate sees them: each node has its weight's share."""
+        if not (self.term.is_rounded and self.term.quadrature):
+            return sizes
+        (nodes, weights), ranks = self.term.quadrature, np.argsort(np.argsort(sizes[:, 0]))
+        return nodes[np.searchsorted(np.cumsum(weights)[:-1], (ranks + rng.random()) / len(ranks))]
+
     def _scaled(self, x: tf.Tensor, amount: tf.Tensor) -> tf.Tensor:
         return self.on_state(amount, x) * (tf.ones_like(x) if self.is_additive else x)

@@ -26,6 +26,7 @@ LONGEST_RUN = 2e-3
 class Table(NamedTuple):
     by_size: tf.Tensor  # row numbers in order of size, for stratified draws
     sizes: tf.Tensor
+    rounded: tf.Tensor  # the same, or nodes of the quadrature that gives the mean move
     marks: tf.Tensor  # uniform: they choose each jump's clock, and thin a rate that varies
     sums: tf.Tensor  # running, of the moves less their `mean`
     mean: tf.Tensor
@@ -92,6 +93,7 @@ class Jumps(abc.ABC):
         self.rate_is_controlled = any(rate.reads("action") for rate in varying)
         self.effect_is_controlled = any(t.effect.reads("action") for t in terms if t.effect)
         self.rate_changes = any(term.rate_changes for term in terms)
+        self.is_rounded = any(term.is_rounded for term in terms)
         self.has_fixed_sizes = all(term.law.is_fixed for term in terms)
         first, self.effect = terms[0], self.effects[0]
         self.is_controlled = self.rate_is_controlled or self.effect_is_controlled
@@ -123,6 +125,14 @@ class Jumps(abc.ABC):
         sizes = tf.split(tf.gather(table.sizes, row), [e.columns for e in self.effects], axis=1)
         moves = [effect(t, x, own) for effect, own in zip(self.effects, sizes, strict=True)]
         return self._weighted(moves, rung, x)
+
+    def known_move(
+        self, t: tf.Tensor, x: tf.Tensor, table: Table, row: tf.Tensor, rung: tf.Tensor
+    ) -> tf.Tensor:
+        """One near to that, whose mean is `known_drift`."""
+        if not self.has_known_mean:
+            return tf.zeros_like(x)
+        return self.move(t, x, table._replace(sizes=table.rounded), row, rung)
 
     def single(self, t: tf.Tensor, x: tf.Tensor, table: Table, row: tf.Tensor) -> tf.Tensor:
         """The move of one jump."""
@@ -176,8 +186,12 @@ class Jumps(abc.ABC):
             strata = rng.permutation(self.table_size) + rng.random(self.table_size)
             marks = (coordinates + strata / self.table_size) / self._turns
         wrapped = np.arange(self.table_size + 2 * self.most + 2) % self.table_size
+        own = np.split(sizes, np.cumsum([effect.columns for effect in self.effects])[:-1], axis=1)
+        rounded = np.hstack(
+            [e.rounded(part, rng) for e, part in zip(self.effects, own, strict=True)]
+        )
         sizes, marks = sizes[wrapped], marks[wrapped]
-        parts = sizes, marks, *self._running_sums(sizes, marks)
+        parts = sizes, rounded[wrapped], marks, *self._running_sums(sizes, marks)
         return Table(tf.constant(by_size, tf.int32), *(tf.constant(a, self.dtype) for a in parts))
 
     def row_at(self, table: Table, level: tf.Tensor) -> tf.Tensor:

@@ -29,7 +29,7 @@ class Landings(NamedTuple):
     move: tf.Tensor
     change: tf.Tensor  # of u
     weight: tf.Tensor
-    known_move: tf.Tensor  # zero for a measure whose mean move is not known
+    known_move: tf.Tensor  # one near it whose mean is known, or zero
     weigh: Callable[[tf.Tensor], tf.Tensor]  # the weights at the same points, for other actions
 
     def integral(self, values: tf.Tensor, rows: int) -> tf.Tensor:
@@ -67,9 +67,11 @@ def landings(
             (process, turn, clocks / count * (1 if process.has_fixed_sizes else emphasis))
         )
         rung = tf.one_hot(turn, clocks, dtype=x.dtype)
-        move = process.move(ts, xs, table, process.row_at(table, level), rung)
-        xs, move = repeat(dynamics.without_action(x), count), dynamics.without_action(move)
-        parts.append((ts, xs, move, repeat(u, count), move * float(process.has_known_mean)))
+        jump = ts, xs, table, process.row_at(table, level), rung
+        known = move = dynamics.without_action(process.move(*jump))
+        if process.is_rounded or not process.has_known_mean:
+            known = dynamics.without_action(process.known_move(*jump))
+        parts.append((ts, repeat(dynamics.without_action(x), count), move, repeat(u, count), known))
 
     def weigh(states: tf.Tensor) -> tf.Tensor:
         return tf.concat([w * _rate_of(p.clock_rates(inside, states), c) for p, c, w in shares], 0)

@@ -136,7 +136,7 @@ class SequentialJumps(Jumps):
 
         def add(row: tf.Tensor, total: tf.Tensor) -> list[tf.Tensor]:
             rung = self.ringing(shares, tf.gather(table.marks, row))
-            return [total + self.move(t, x, table, row, rung)]
+            return [total + self.known_move(t, x, table, row, rung)]
 
         (total,) = self._in_turn(add, jumps, tf.zeros_like(x))
         expected = self.mean_move(t, x, shares * (jumps.rate * h)[:, None])

@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from tdkeras.equation.probe import Box, Probe
 from tdkeras.equation.user_function import UserFunction
-from tdkeras.levy.compensator import check_integrable, short_rule, shortest_rule
+from tdkeras.levy.compensator import cell_rule, check_integrable, short_rule, shortest_rule
 from tdkeras.levy.compound_poisson import CompoundPoisson, LevyMeasure
 from tdkeras.levy.law_family import LawFamily
 from tdkeras.levy.size_law import Law
@@ -35,7 +35,10 @@ class JumpTerm(NamedTuple):
     family: LawFamily | None
     family_mean: Callable[[tf.Tensor], tf.Tensor] | None  # E z or E[eᶻ − 1], given the parameters
     quadrature: tuple[np.ndarray, np.ndarray] | None  # nodes and weights for a callable effect
-    is_smooth: bool = False  # whether that effect is so smooth in z that the rule is exact
+    # A control variate needs a move whose mean is known. A quadrature's error cancels that of the
+    # compensator, but raw jumps have none. So their sizes may have to be rounded to its nodes.
+    has_known_mean: bool = True
+    is_rounded: bool = False
 
     @property
     def clocks(self) -> int:
@@ -44,17 +47,6 @@ class JumpTerm(NamedTuple):
     @property
     def total_rate(self) -> float:
         return self.clock_rate * self.clocks
-
-    @property
-    def has_known_mean(self) -> bool:
-        """A quadrature's error cancels that of the compensator, but raw jumps have none."""
-        if self.measure.compensated or not self.quadrature or self.law.is_fixed or self.is_smooth:
-            return True
-        return (
-            not self.family
-            and self.law.size == 1
-            and len(self.law.rule.nodes) == len(self.quadrature[1])
-        )
 
     @property
     def is_controlled(self) -> bool:
@@ -120,7 +112,8 @@ def _term(
 ) -> JumpTerm:
     family = LawFamily(measure.sizes, box) if callable(measure.sizes) else None
     law = family.middle if family else measure.law
-    effect = family_mean = quadrature = shortest = None
+    effect = family_mean = quadrature = None
+    is_exact, is_rounded = True, False
     moved = measure.moved or probe.dim
     if moved > probe.dim:
         raise ValueError(
@@ -131,10 +124,14 @@ def _term(
         effect = probe._replace(z=sizes).callable("effect", measure.effect, "txz", [(probe.dim,)])
         check_integrable(effect, law, probe.x[0])
         quadrature = family.short_rule() if family else short_rule(law)
-        if not family:
-            shortest = shortest_rule(
-                quadrature, functools.partial(_moves_far_and_near, effect, probe)
-            )
+        moves = functools.partial(_moves_far_and_near, effect, probe)
+        if shortest := None if family else shortest_rule(quadrature, moves):
+            quadrature = shortest
+        elif not (measure.compensated or law.is_fixed):
+            is_scalar = not family and law.size == 1
+            is_exact = is_scalar and len(law.rule.nodes) == len(quadrature[1])
+            if is_rounded := is_scalar and not is_exact:
+                quadrature = cell_rule(law)
     elif law.size not in (1, moved):
         raise ValueError(
             f"`jumps` has `sizes` with {law.size} components, but "
@@ -171,8 +168,9 @@ def _term(
         varying,
         family,
         family_mean,
-        shortest or quadrature,
-        bool(shortest),
+        quadrature,
+        is_exact or is_rounded,
+        is_rounded,
     )
 
 

@@ -13,6 +13,7 @@ from tdkeras.levy.size_law import Law
 SCALAR_BINS = 16  # of two nodes each; every node costs a call of G at every state
 _VECTOR_NODES = 64  # likewise
 _GAUSS_SIZES = 1, 2, 4, 6
+_CELL_EDGES = special.ndtr(np.linspace(-2, 2, 7))  # quantile levels
 _SAME_INTEGRAL = 1e-5  # of the mean absolute value
 
 
@@ -72,6 +73,15 @@ def thinned_rule(law: Law, width: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = law.rule.nodes[:, 0], law.rule.weights[:, 0]
     keep = (weights > 1e-25) & (np.arange(len(nodes)) % max(1, len(nodes) * width // 2**22) == 0)
     return nodes[keep], weights[keep]
+
+
+def cell_rule(law: Law) -> tuple[np.ndarray, np.ndarray]:
+    """The means `[q, 1]` and masses of a few cells of a scalar law, in order of size."""
+    order = np.argsort(law.rule.nodes[:, 0])
+    nodes, weights = law.rule.nodes[order, 0], law.rule.weights[order, 0]
+    cells = np.searchsorted(_CELL_EDGES, np.cumsum(weights) - weights / 2)
+    masses, sums = np.bincount(cells, weights), np.bincount(cells, weights * nodes)
+    return (sums[masses > 0] / masses[masses > 0])[:, None], masses[masses > 0] / masses.sum()
 
 
 def is_tail_heavy(values: np.ndarray, weights: np.ndarray) -> bool:

@@ -53,8 +53,8 @@ def policy_loss(
         if dynamics.controls_rates:
             slope = _held_back(dynamics, t, x, action, slope, tf.constant(head.scale, x.dtype))
         slope = head.inward(raw, slope * (dynamics.problem.duration / network.value_scale))
-        # As for u, rare huge values must not drown the rest.
-        slope *= tail_weight(network, here.u)[:, None]
+        # Rare huge values must not drown the rest. A slope grows as u, and a squared error as u².
+        slope *= tf.sqrt(tail_weight(network, here.u))[:, None]
     slope = tf.stop_gradient(slope)
     return tf.reduce_mean(tf.reduce_sum(slope * (slope - (raw - tf.stop_gradient(raw))), axis=1))
 

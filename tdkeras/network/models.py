@@ -24,6 +24,7 @@ from tdkeras.support.derivatives import input_gradient
 
 # A u that cannot be negative passes through a softplus as wide as this share of its spread.
 _FLOOR_WIDTH = 0.1
+_USUAL_INPUT = 2.0  # the policy's inputs may exceed the furthest standardised coordinate by this
 
 
 class SolutionModel(keras.Model):
@@ -340,8 +341,11 @@ class FieldNetwork(ResidualNetwork):
         slopes = input_gradient(tape, value, x) * self.coordinates.lengths(x) * self.dim**0.25
         # Without a horizon, u's level says nothing and can lie many spreads from its first guess.
         level = (value - self.value_mean) * float(np.isfinite(self.horizon))
-        seen = tf.concat([slopes, level[:, None]], 1) / self.value_scale
-        return self.policy_head.raw(x, tf.stop_gradient(tf.concat([columns, seen], 1)), self.acting)
+        seen = tf.concat([columns, tf.concat([slopes, level[:, None]], 1) / self.value_scale], 1)
+        # An exponential u would make the action astronomical where few paths go to correct it.
+        most = _USUAL_INPUT + tf.reduce_max(tf.abs(self.coordinates(x)[0]), axis=1, keepdims=True)
+        seen = tf.maximum(tf.minimum(seen, most), -most)
+        return self.policy_head.raw(x, tf.stop_gradient(seen), self.acting)
 
     def _outputs(self, t: tf.Tensor, x: tf.Tensor, shield_trunk: bool) -> tuple[tf.Tensor, ...]:
         weights = {layer.name: tf.convert_to_tensor(layer.kernel) for layer in self.soft}

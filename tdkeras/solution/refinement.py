@@ -28,9 +28,10 @@ _BEND, _HALVINGS = 0.1, 8  # how far a slope may change over it, or it is halved
 _REACH, _FADING = 0.6, 0.1
 _NEWS = 0.5, 2 / 3  # how far slopes go to those seen along a step, and to those of a later round
 _ENOUGH = 0.9  # of the gain that the last step promises, for which a shorter one is preferred
-# Shares of the loss. The first is not worth a step. After a round that gains less than the third,
-# noise is the limit and the paths are doubled; one that then gains less than the second is the last.
-_SETTLED, _AT_REST, _SLOW = 0.01, 0.05, 0.25
+# Shares of the loss.
+_SETTLED = 0.01  # is not worth a step
+_SLOW = 0.25  # once a round gains less, noise is the limit, and the paths are doubled
+_AT_REST = 0.05  # a round that then gains less is the last
 _NOISIEST = 10.0  # times the median: the most that one observation's variance counts for
 _EFFORTS = 0.5, 64.0  # the least and the most paths of an observation, over the mean
 

@@ -82,8 +82,8 @@ def doubts_of_jumps(
     if share <= _FEW_POINTS:
         return []
     return [
-        f"at {share:.0%} of the states of plain paths, `nonlocal_integrand` is steeper than the time "
-        "step can follow. There u rests on rare jumps, and may be further off than any check shows"
+        f"at {share:.0%} of the states of plain paths, `nonlocal_integrand` is steeper than the "
+        "time step can follow. There u rests on rare jumps, and may be further off than checks show"
     ]
 
 

@@ -183,6 +183,18 @@ def test_raw_jumps_get_no_drift_from_a_quadrature_of_their_effect(rng):
     assert_mean(means, [1 + 0.1 * 2 * 0.2, 2 * 0.2])
 
 
+@pytest.mark.parametrize("measures", [1, 4])
+def test_raw_jumps_with_a_kinked_effect_keep_their_control_variate(measures, rng):
+    """Claims are paid up to 1. One plain draw of an interval would have a deviation of 0.46."""
+    jumps = td.CompoundPoisson(
+        4.0 / measures, tfd.Exponential(1.0), lambda t, x, z: tf.minimum(z, 1), compensated=False
+    )
+    problem, paid = pide(jumps=[jumps] * measures), 4 * (1 - np.exp(-1))
+    means = batch_means(problem, lambda t, x: x[:, 0], 0.0, 0.1, rng, rows=400)
+    assert_mean(means, [1 + 0.1 * paid, paid])
+    assert means[:, 0].std() * 400**0.5 < 0.03
+
+
 def test_the_hamiltonian_counts_small_jumps_that_the_action_scales(rng):
     """For u = x², it is the variance of all jumps: δ/α a²."""
     jumps = td.NormalInverseGaussian(15.0, 0.0, 0.5, lambda t, x, z, action: action * z, cutoff=0.1)

@@ -103,6 +103,20 @@ def test_refining_fits_the_equation_and_not_the_network(family, capsys):
     assert "round 2" in capsys.readouterr().err
 
 
+def test_refining_says_when_a_target_is_out_of_the_transforms_reach(family):
+    """Five quotes have a volatility of 0.2. The last has 0.9, and at 0.2 is worth nothing."""
+    left, x = np.full(6, 0.1), np.array([[0.96], [0.98], [1.0], [1.02], [1.04], [0.7]])
+    implied = functools.partial(
+        td.finance.implied_volatility, spot=x[:, 0], strike=1, maturity=left, rate=0.05
+    )
+    fixed = {"intensity": 0.0, "fall": -0.15}
+    quotes = price(1 - left, x, np.array([0.2] * 5 + [0.9]), **fixed)
+    with pytest.warns(td.AccuracyWarning, match="misses 1 target.*row 5"):
+        family.calibrate(
+            1 - left, x, quotes, parameters=fixed, transform=implied, refine=True, paths=32
+        )
+
+
 def test_the_uncertainty_is_that_of_least_squares(family, rng, anywhere):
     t, x = np.repeat([0.3, 0.6], 10), np.tile(np.linspace(0.9, 1.1, 10), 2)[:, None]
     quotes = family.value(t, x, parameters=POINT) + 1e-3 * rng.normal(size=20)
