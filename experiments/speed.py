@@ -74,11 +74,11 @@ def _serving(dim: int) -> dict[str, str]:
 
 
 def _growth(solves: int) -> str:
-    """Short runs, each of which traces and compiles as a long one does."""
+    """Runs of few paths, each just long enough to be compiled."""
     peaks = []
     for seed in range(solves):
         with warnings.catch_warnings(action="ignore", category=td.AccuracyWarning):
-            td.solve(td.catalogue.merton_call(), td.Recipe(steps=50), seed=seed)
+            td.solve(td.catalogue.merton_call(), td.Recipe(steps=1000, paths=16), seed=seed)
         gc.collect()
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     each = (peaks[-1] - peaks[0]) / (solves - 1)
@@ -91,7 +91,7 @@ def main() -> None:
     results = {"float32 matmul, 1,024 square": f"{rate / 1e9:.0f} GFLOP/s"}
     cells = command.chosen([*_STEPS, "memory"])
     if "memory" in cells:  # first, as it reads the process's peak
-        results["growth in memory"] = _growth(3 if quick else 50)
+        results["growth in memory"] = _growth(2 if quick else 20)
     for label in filter(_STEPS.__contains__, cells):
         results[f"step of {label}"] = f"{1e3 * _step_seconds(*_STEPS[label]):.1f} ms"
     results |= _serving(2 if quick else 100)

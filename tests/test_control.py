@@ -211,3 +211,10 @@ def test_the_policy_grows_no_faster_than_a_square_under_exponential_utility(rng)
     model.set_weights([0.1 * rng.normal(size=each.shape) for each in model.get_weights()])
     near, far = np.abs(model.action_at(tf.fill([2], 0.5), tf.constant([[-10.0], [-20.0]])))
     assert far < 8 * near
+
+
+def test_a_cost_that_the_policy_drives_to_zero_gets_no_softplus():
+    """Its width would follow the pilot's random hedges, whose cost is twenty times the best."""
+    plan = analyse(CASES["quadratic_hedge"].build(), small_recipe(intervals=4)).plan
+    assert plan.scales.value_mean > 50
+    assert not plan.scales.never_negative

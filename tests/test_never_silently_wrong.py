@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from tdkeras.dynamics.policy import ImportanceSampling
 from tdkeras.dynamics.process import Move, new_seed
 from tdkeras.dynamics.simulator import Simulator, stacked
 from tdkeras.recipes import Usual
+from tdkeras.verification.closing_check import gross_error
 from tdkeras.verification.nonlinearity import doubts_of_search
 from tests.helpers import assert_mean, covers, pide, small_recipe, untrained
 
@@ -85,6 +87,21 @@ def test_weights_that_collapse_are_noticed():
 def test_solve_warns_of_a_poor_solution():
     with pytest.warns(td.AccuracyWarning, match=r"poor: y0 is .* fresh paths.* Try more `steps`"):
         td.solve(td.catalogue.wave(dim=2), small_recipe(steps=2))
+
+
+def test_what_the_closing_check_suspects_gets_a_closer_look():
+    """y0 is 9% high. The first look's 32 paths are too noisy to tell, and the second's are not."""
+    analysis = analyse(pide(diffusion=0.2), small_recipe())
+
+    def restarted(t, x, marks, rng):
+        return np.where(t > 0, 1.0, 1 + 0.12 * (-1) ** np.arange(len(t)))
+
+    verifier = mock.Mock(restarted=restarted, served=lambda t, x: np.where(t > 0, 1.0, 1.09))
+    verifier.problem, verifier.dynamics, verifier.plan = analysis.dynamics.problem, *analysis[1::-1]
+    pilot = analysis.pilot._replace(t=analysis.pilot.t + 0.01)
+    assert "y0 is 1.09" in gross_error(verifier, pilot, 128, None)
+    with mock.patch("tdkeras.verification.closing_check._CLOSER", 1):
+        assert gross_error(verifier, pilot, 128, None) is None
 
 
 def test_a_blow_up_that_stays_finite_raises_and_keeps_the_checkpoints(tmp_path):
@@ -279,6 +296,8 @@ _NOISY_FIELD = {"field_error": 1.0, "field_is_bound": True}
         ({"interval": (0.8, 1.2), "sampling_error": 0.2, "network_value": 1.1}, "Inc", "`paths`"),
         ({"interval": (0.9, 1.1), "step_bias": 0.099}, "Inconclusive", "`intervals`"),
         ({"network_value": 1.03}, "Fair", "`tolerance`"),
+        ({"network_value": 1.12, "policy_gap": 0.02}, "Poor", "use the estimate"),
+        ({"policy_gap": 0.02}, "Fair", "a better policy"),
         ({"network_value": 1.2, "is_coarse": True}, "Poor", "`intervals`"),
         ({"network_value": 1.2, "in_domain": False}, "Poor", "`region`"),
     ],

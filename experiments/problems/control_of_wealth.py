@@ -1,4 +1,4 @@
-"""Control of portfolios, of reinsurance, and of an uncertain volatility."""
+"""Control of portfolios, of reinsurance, of a hedge, and of an uncertain volatility."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import tdkeras as td
 from experiments.problems.case import controlled
 from experiments.problems.fields import from_numpy
 from experiments.references import wealth
+from experiments.references.hedging import QuadraticHedge
 from experiments.references.uncertain_spread import STRIKES, VOLATILITIES, UncertainSpread
 
 tfd = tfp.distributions
@@ -87,12 +88,34 @@ def uncertain_spread(model: UncertainSpread) -> td.PIDE:
     )
 
 
+def quadratic_hedge(model: QuadraticHedge) -> td.PIDE:
+    """x is the spot and the wealth, and the action is the number of shares held."""
+
+    def exposure(x: tf.Tensor, action: tf.Tensor) -> tf.Tensor:
+        return tf.concat([x[:, :1], action * x[:, :1]], axis=1)
+
+    return td.PIDE(
+        start=model.start,
+        horizon=1.0,
+        control=td.Control([0.0], [1.0], goal="min"),
+        diffusion=lambda t, x, action: model.volatility * exposure(x, action)[:, :, None],
+        jumps=td.CompoundPoisson(
+            model.jump_rate,
+            tfd.Normal(model.jump_mean, model.jump_std),
+            lambda t, x, z, action: tf.math.expm1(z) * exposure(x, action),
+        ),
+        terminal=lambda x: (x[:, 1] - tf.nn.relu(x[:, 0] - model.strike)) ** 2,
+        exact=from_numpy(model.value),
+    )
+
+
 _spread = functools.partial(controlled, uncertain_spread, reference_error=1e-3)
 
 CASES = {
     "jump_portfolio": controlled(portfolio, wealth.jump_portfolio()),
     "bounded_portfolio": controlled(portfolio, wealth.bounded_portfolio()),
     "reinsurance": controlled(reinsurance, wealth.Reinsurance()),
+    "quadratic_hedge": controlled(quadratic_hedge, QuadraticHedge(), reference_error=1e-3),
     "uncertain_spread": _spread(UncertainSpread(1)),
     "uncertain_spread_lowest": _spread(UncertainSpread(1, sign=-1.0)),
     **{f"uncertain_spread_{dim}": _spread(UncertainSpread(dim)) for dim in (2, 5)},

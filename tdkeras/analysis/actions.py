@@ -20,6 +20,7 @@ _SAMPLES = 4  # of the Hamiltonian's noise, at each point
 _FIRST_SEARCH = np.geomspace(0.01, 30, 8)  # steps, beside the action's size, while it has no scale
 _FIRST_UNITS = 1, 1, 1, 1, 1, 0.1, 0.01, 1e-3  # for each round: what an action near zero counts as
 _MOST_MISFIT, _LEAST_SPREAD = 0.4, 0.03  # as shares of an action's spread, and of its size
+_NUDGE, _LEAST_COST = 0.1, 0.25  # of a scale, to find H's curvature; of the mean cost of a move
 _RUNAWAY = 1e10  # only an action that takes the longest step in nearly every round gets there
 
 
@@ -165,10 +166,30 @@ def _greedy(dynamics: Dynamics, share: float, may_follow: np.ndarray) -> ActionS
     # Where doing nothing is best for g, the search has only shown how near it can get to zero.
     idle = np.clip(0 * best, control.low, control.high)
     scale = np.where(_projected_slope(dynamics, gain, idle).any(axis=0) & (scale > 0), scale, 1.0)
-    feedback = None
+    scale, feedback = _evened(dynamics, gain, best, scale), None
     if is_steered:
         centre, feedback = _linear_rule(x[:, : problem.dim] - problem.start, best, may_follow)
     return ActionScales(centre, scale, feedback)
+
+
+def _evened(dynamics: Dynamics, gain: Objective, best: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Raised where a move by it costs far less than one of the others, by H's curvature.
+
+    An action that g happens to leave near zero would else explore too little to be learned.
+    """
+    control, rows = dynamics.coefficients.control, np.arange(min(len(best), len(scale)))
+    assert control
+    # Each point tries one component, on the side that has more room.
+    room = np.where(control.high - best >= best - control.low, 1, -1)
+    moved = best + _NUDGE * scale * room * np.eye(*best.shape)
+    before, after = (
+        value_and_slope(gain, tf.constant(action, dynamics.dtype))[1].numpy()[rows, rows]
+        for action in (best, np.clip(moved, control.low, control.high))
+    )
+    costs = np.nan_to_num(np.abs(after - before) * scale[rows], posinf=0)
+    is_curved, factors = costs > 1e-6 * costs.max(), np.ones(len(scale))
+    factors[rows[is_curved]] = np.sqrt(_LEAST_COST * costs.mean() / costs[is_curved])
+    return np.minimum(scale * np.maximum(factors, 1), (control.high - control.low) / 2)
 
 
 def _linear_rule(x: np.ndarray, best: np.ndarray, is_free: np.ndarray) -> tuple[np.ndarray, Any]:

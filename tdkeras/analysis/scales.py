@@ -57,13 +57,10 @@ def _is_never_negative(dynamics: Dynamics, pilot: Pilot) -> bool:
     """Whether g ≥ 0, f ≥ 0 at u = 0, and no rule takes u below zero, wherever the pilot went."""
     rules, t, x = dynamics.rules, tf.constant(pilot.t), tf.constant(pilot.x)
     coefficients = dynamics.coefficients
-    # f is tried at one action and at U = 0 alone.
-    if (
-        coefficients.driver.reads("action")
-        and coefficients.control
-        and coefficients.control.sign < 0
-    ):
+    # A policy that minimises seeks the floor, where a softplus would distort u.
+    if coefficients.control and coefficients.control.sign < 0:
         return False
+    # f is tried at U = 0 alone.
     if coefficients.reads_jumps and np.any(coefficients.phi(t, x, 0 * t, 0.1 * (x + 1))):
         return False
     payoff = coefficients.terminal(tf.constant(pilot.final_x))

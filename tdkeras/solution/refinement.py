@@ -30,9 +30,11 @@ _NEWS = 0.5, 2 / 3  # how far slopes go to those seen along a step, and to those
 _ENOUGH = 0.9  # of the gain that the last step promises, for which a shorter one is preferred
 # Shares of the loss.
 _SETTLED = 0.01  # is not worth a step
-_SLOW = 0.25  # once a round gains less, noise is the limit, and the paths are doubled
-_AT_REST = 0.05  # a round that then gains less is the last
-_NOISIEST = 10.0  # times the median: the most that one observation's variance counts for
+_SLOW = 0.25  # once a round gains less, the paths are doubled
+_AT_REST = 0.05  # a later round is the last if it gains less, and noise alone could gain no more
+_MOST_PATHS = 4  # times the first round's; they are doubled while noise could gain more
+_NOISIEST = 10.0  # times the median: the most that one variance counts for against a step
+_MOST_MISSED = 4.0  # times the mean: the most that a squared misfit counts for in its paths
 _EFFORTS = 0.5, 64.0  # the least and the most paths of an observation, over the mean
 
 
@@ -50,22 +52,25 @@ class Refinement:
         self._pull = 0.0  # the weight in the loss of the squared distance from the box's middle
 
     def run(self, fit: Fit, paths: int, seed: int) -> Fit:
-        objective, radius, doubts, is_near = self._objective, _RADIUS, [], False
+        objective, radius, doubts, more = self._objective, _RADIUS, [], 1
         first, *seeds, last = np.random.SeedSequence(seed).generate_state(_ROUNDS + 2).tolist()
         self._estimator.expect(_USUAL_WORK * paths * len(objective.t))
         defect = self._beginning(fit, self._paths(_SEARCH * paths), first)
         for index, own in enumerate(seeds):
             self._bar.set_description(f"round {index + 1}")
             self._pull *= _FADING
-            counts = self._paths(_SEARCH * paths * (1 + is_near))
+            counts = self._paths(_SEARCH * paths * more)
             batches = self._defects(defect.shares, counts, own)
             slopes = self._slopes(defect.shares, batches, counts, own)
-            slopes += is_near * (1 - _NEWS[1]) * (defect.slopes - slopes)
+            slopes += (more > 1) * (1 - _NEWS[1]) * (defect.slopes - slopes)
             defect = _Defect(defect.shares, batches.mean(axis=0), slopes)
+            noise = self._gain_from_noise(defect, batches, np.inf)
+            is_noisy = more < _MOST_PATHS and noise > _AT_REST * self._loss(defect, defect.shares)
             defect, radius, gain = self._round(defect, batches, radius, counts, own)
-            if is_near and gain < _AT_REST:
+            if more > 1 and gain < _AT_REST and not is_noisy:
                 break
-            is_near |= index > 0 and gain < _SLOW
+            if is_noisy or (more == 1 and index and gain < _SLOW):
+                more *= 2
         if gain > 2 * _AT_REST:
             doubts.append(
                 f"The fit was still improving after {_ROUNDS} rounds of refining, by {gain:.0%} in "
@@ -134,9 +139,13 @@ class Refinement:
 
         The noise of a slope turns the search by as much as its observation is missed.
         """
-        squares = self._objective.misfit(self._prices(defect, defect.shares)[:, 0])[0] ** 2
-        shares = counts / self._lengths * (squares + squares.mean())
-        efforts = self._noise(defect, batches) * np.sqrt(shares) + 1e-300
+        misfit = self._objective.misfit
+        misfits, slopes = misfit(self._prices(defect, defect.shares)[:, 0])
+        # Noise that takes u to where the transform is steep must not draw all paths to itself.
+        steepness = np.sqrt(np.abs(slopes * misfit(misfit.targets)[1]))
+        missed = np.minimum(misfits**2 / (np.mean(misfits**2) or 1.0), _MOST_MISSED)
+        shares = counts / self._lengths * (1 + missed)
+        efforts = steepness * batches.std(axis=0) * np.sqrt(shares) + 1e-300
         efforts *= self._lengths.sum() / (efforts @ self._lengths)
         # A few paths may all miss what makes the noise, so an effort is given up only slowly.
         self._efforts = np.clip(np.maximum(efforts, self._efforts / 2), *_EFFORTS)
@@ -198,7 +207,9 @@ class Refinement:
         error = batches.std(axis=0, ddof=1) / BATCHES**0.5 + rounding
         return np.abs(self._objective.misfit(u)[1]) * error
 
-    def _gain_from_noise(self, defect: _Defect, batches: np.ndarray) -> float:
+    def _gain_from_noise(
+        self, defect: _Defect, batches: np.ndarray, cap: float = _NOISIEST
+    ) -> float:
         """What a fit would gain from that alone: each variance, times its leverage.
 
         A few far observations can have most of the noise, and must not halt the others.
@@ -206,7 +217,7 @@ class Refinement:
         slopes = self._objective.misfits(self._prices(defect, defect.shares))[:, 1:]
         leverages = np.square(np.linalg.qr(slopes)[0]).sum(axis=1)
         variances = self._noise(defect, batches) ** 2
-        return float(leverages @ np.minimum(variances, _NOISIEST * np.median(variances)))
+        return float(leverages @ np.minimum(variances, cap * (np.median(variances) + 1e-300)))
 
     def _paths(self, mean: float) -> np.ndarray:
         return BATCHES * np.maximum(np.round(mean * self._efforts / BATCHES), 1).astype(int)

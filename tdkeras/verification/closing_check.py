@@ -15,6 +15,7 @@ from tdkeras.verification.report import FAIR
 from tdkeras.verification.verifier import Verifier
 
 _RESTARTS = 4
+_SUSPECT, _CLOSER = 0.7 * FAIR, 4  # an error that gets a second look, with so many times the paths
 _AT_THE_LIMIT = 0.9  # of the highest rate that an interval can draw
 
 
@@ -48,18 +49,28 @@ def doubts_of_haste(analysis: Analysis, model: SolutionModel) -> list[str]:
 def gross_error(
     verifier: Verifier, pilot: Pilot, paths: int, rng: np.random.Generator
 ) -> str | None:
-    """What is wrong, if anything. A quarter of the paths leave from the start."""
+    """What is wrong, if anything. What a first look suspects, a closer one must settle."""
+    finding, is_suspect = _look(verifier, pilot, paths, 1, rng)
+    if is_suspect and not finding:
+        return _look(verifier, pilot, _CLOSER * paths, 2, rng)[0]
+    return finding
+
+
+def _look(
+    verifier: Verifier, pilot: Pilot, paths: int, refinement: int, rng: np.random.Generator
+) -> tuple[str | None, bool]:
+    """What is surely wrong, and whether anything seems so. A quarter leave from the start."""
     count, state = 3 * paths // 4 // _RESTARTS, verifier.problem.state
     # On a date, the pilot's states have already met its events.
     t, x = pilot.t[:count] + verifier.dynamics.grid.margin, pilot.x[:count]
     times = np.append(np.repeat(t, _RESTARTS), np.zeros(paths // 4))
     states = np.vstack([np.repeat(x, _RESTARTS, axis=0), np.tile(state, (paths // 4, 1))])
-    samples = verifier.restarted(times, states, verifier.dynamics.grid.marks(1), rng)
+    samples = verifier.restarted(times, states, verifier.dynamics.grid.marks(refinement), rng)
     network = verifier.served(np.append(t, 0.0), np.vstack([x, state]))
     try:
         check_finite(samples)
     except FloatingPointError:
-        return "fresh paths meet NaN or infinity in the equation's terms"
+        return "fresh paths meet NaN or infinity in the equation's terms", True
     field, start = (
         FieldEstimate(float(np.sqrt(np.mean(network[:-1] ** 2)))),
         samples[count * _RESTARTS :],
@@ -72,4 +83,4 @@ def gross_error(
         findings.append(f"y0 is {network[-1]:.4g}, where fresh paths give about {start.mean():.2g}")
     if field.at_least > FAIR or (field.error > 2 * FAIR and field.at_least > 0):
         findings.append(f"u is about {field.error:.0%} off over the paths")
-    return ", and ".join(findings) or None
+    return ", and ".join(findings) or None, gap > _SUSPECT * size or field.error > _SUSPECT

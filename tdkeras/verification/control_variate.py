@@ -9,6 +9,7 @@ rule itself chooses in hindsight; for a convex or a concave rule, u lies between
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ from tdkeras.support.program import Program, warn_of_no_xla
 # Without a horizon: the weight that half of the window may leave, for u's own decay to show; and
 # the least rate of that decay, as a share of the weight's.
 _CLEAR_DECAY, _SLOWEST_PAYOUT = 0.7, 0.25
-_CHUNK = 1024  # points in one call, few enough for a core's cache
+_CHUNK, _CHUNK_NUMBERS = (32, 1024), 2**17  # points in one call, few enough for a core's cache
 
 
 class Samples(NamedTuple):
@@ -61,6 +62,10 @@ class Corrector:
         self._settled = Program(self._settle)
         self._program: Program | None = None
         self._is_jit = False
+        volatility = dynamics.coefficients.volatility
+        width = math.prod(volatility.row_shape) if volatility else dynamics.problem.dim
+        self._chunk = int(np.clip(_CHUNK_NUMBERS // width // 32 * 32, *_CHUNK))
+        self._eager_chunk = int(np.clip(4 * _CHUNK_NUMBERS // width, 8 * _CHUNK[0], 8 * _CHUNK[1]))
 
     def compile(self, jit: bool) -> None:
         """Worth it for many paths. Until then, the equation is evaluated eagerly."""
@@ -98,7 +103,7 @@ class Corrector:
 
     def _evaluate(self, points: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
         tables, count = self.dynamics.tables(rng), len(points[0])
-        chunk = _CHUNK if self._program else min(count, 8 * _CHUNK)
+        chunk = self._chunk if self._program else min(count, self._eager_chunk)
         calls = [
             (*(tf.constant(a[rows % count]) for a in points), tf.constant(new_seed(rng)), tables)
             for rows in np.arange(-(-count // chunk) * chunk).reshape(-1, chunk)

@@ -96,12 +96,10 @@ class Report(Record):
             )
             return f"Inconclusive: {'; and '.join(self.doubts)}." if self.doubts else f"{earned}."
         at_point = max(abs(self.network_value - end) for end in self.interval)
-        if (lost := self._share(self.policy_gap or 0.0)) > GOOD and not self.doubts:
-            grade = (
-                "Fair"
-                if max(lost + self._share(at_point), self.field_error or 0) <= FAIR
-                else "Poor"
-            )
+        lost, seen = self._share(self.policy_gap or 0.0), self._share(abs(self.gap))
+        if lost > max(GOOD, seen, self._sure_field_error) and not self.doubts:
+            worst = max(lost + self._share(at_point), self.field_error or 0)
+            grade = "Fair" if worst <= FAIR else "Poor"
             return f"{grade}: a better policy could add about {lost:.1%}. Give more `steps`."
         at_point += self.policy_gap or 0.0
         worst = max(self._share(at_point), self.field_error or 0.0)
@@ -122,8 +120,8 @@ class Report(Record):
                 "`paths`."
             )
         return (
-            f"Inconclusive: the network agrees with the estimate to ±{at_point:.2g}, which is "
-            f"large beside the value. {self._remedy}."
+            f"Inconclusive: the network agrees with the estimate to ±{_rounded(at_point)}, which "
+            f"is large beside the value. {self._remedy}."
         )
 
     @property
@@ -169,7 +167,7 @@ class Report(Record):
         state += "]" + "".join(f", {name}={value:g}" for name, value in self.parameters.items())
         lines = [
             f"u({self.t:g}, [{state}) = {self.value:.6g}, 95% interval [{low:.6g}, {high:.6g}]",
-            f"  sampling ±{self.sampling_error:.2g}, time step ±{self.step_bias:.2g}; "
+            f"  sampling ±{_rounded(self.sampling_error)}, time step ±{_rounded(self.step_bias)}; "
             f"{self.paths:,} paths, variance cut {self.variance_reduction:,.0f} times",
             f"  network {self.network_value:.6g}, {self._share(self.gap):+.3%} from the estimate",
         ]
@@ -180,16 +178,16 @@ class Report(Record):
             lines.append(f"  error of u over the paths {below}{self.field_error:.3%}")
         if self.policy_gap is not None:
             lines.append(
-                f"  the policy earns this; a better one could add about {self.policy_gap:.2g}"
+                f"  the policy earns this; a better one could add about {_rounded(self.policy_gap)}"
             )
         if self.tail_error:
-            lines.append(f"  the time after the paths end adds ±{self.tail_error:.2g}")
+            lines.append(f"  the time after the paths end adds ±{_rounded(self.tail_error)}")
         if self.bounds:
             lines.append("  the interval runs from the stopping rule's value to the dual bound")
         if self.linearised:
             lines.append(
                 "  f is not affine: its linearisation around the network adds "
-                f"±{self.linearisation_error:.2g}"
+                f"±{_rounded(self.linearisation_error)}"
             )
         if self.tolerance_met is False:
             lines.append("  the tolerance was not reached in the time allowed by `max_seconds`")
@@ -198,3 +196,8 @@ class Report(Record):
     def to_json(self) -> dict[str, Any]:
         """The fields and the verdict, as plain values."""
         return {**dataclasses.asdict(self), "gap": self.gap, "verdict": self.verdict}
+
+
+def _rounded(amount: float) -> str:
+    """To two digits, and 500 rather than 5e+02."""
+    return format(float(f"{amount:.2g}"), "g")

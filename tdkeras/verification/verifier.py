@@ -34,6 +34,7 @@ _GAP_REPEATS = 1, 4, 16  # each halves the targets' noise
 _FEWEST_EFFECTIVE = 0.02, 200  # as a share of the paths, or as a number
 _WORTH_XLA = 6e5  # intervals of paths, times their cost beside one in a single dimension
 _SMALL_START = 0.05  # as a share of the mean reward of a path that is not absorbed
+_DEAR_DIMENSIONS = 128
 _WIDE = 0.015  # a half-width, as a share of the value
 _STREAM = 4  # apart from training's streams, also under the same seed
 
@@ -203,9 +204,9 @@ class Verifier:
         return float(max(products.mean(), 0) + products.std() / len(products) ** 0.5)
 
     def affordable(self, paths: int) -> int:
-        """Without a horizon paths are long, and fewer of them see as many states."""
-        grid = self.dynamics.grid
-        return max(paths * USUAL_INTERVALS // grid.intervals, 32) if grid.lifetime else paths
+        """Fewer in very many dimensions, and without a horizon, where each sees more states."""
+        grid, paths = self.dynamics.grid, paths // (1 + self.problem.dim // _DEAR_DIMENSIONS)
+        return max(paths * USUAL_INTERVALS // grid.intervals if grid.lifetime else paths, 32)
 
     def _tail_of_survivors(self) -> Tail | None:
         """A boundary that absorbs nearly all paths leaves u small, and to the few that stay."""
