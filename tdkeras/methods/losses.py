@@ -17,7 +17,6 @@ NAMES = ("td_loss", "gradient_loss", "nonlocal_loss")
 _LATE_EMPHASIS = 1.5  # TD learning contracts in a norm that favours later times; else errors circle
 _START_WEIGHT = 9.0  # most answers are read at t = 0, where a fit has data on one side only
 _TAIL_DAMPING = 0.05  # far in a tail errors count relative to u, or rare huge values drown the rest
-_OF_THE_LEVEL, _LEAST_SCALE = 0.3, 0.01  # of u, and of its first spread: the least that it is given
 _LEAST_RESPONSE = 0.03  # under the softplus u hardly responds, so small values would stay too small
 _GROSS_ERROR = 0.1  # as a share of the spread of u: what pulls a point up from under the softplus
 _SMALL = 0.1  # of the spread of u: under this, errors that reach the start count relative to u
@@ -38,14 +37,9 @@ def effective_rank(rows: tf.Tensor) -> tf.Tensor:
 
 
 def tail_weight(network: ResidualNetwork, u: tf.Tensor) -> tf.Tensor:
-    middle, scale = network.value_mean, network.value_scale
     # Without a horizon, the level can lie many spreads from its first guess.
-    if network.policy_head or not np.isfinite(network.horizon):
-        middle = _median(u)
-    if network.policy_head:  # a good policy can leave u far smaller than the pilot's actions did
-        usual = tf.maximum(1.5 * _median(tf.abs(u - middle)), _OF_THE_LEVEL * tf.abs(middle))
-        scale = tf.clip_by_value(usual, _LEAST_SCALE * scale, scale)
-    return 1 / (1 + _TAIL_DAMPING * tf.square((u - middle) / scale))
+    middle = network.value_mean if np.isfinite(network.horizon) else _median(u)
+    return 1 / (1 + _TAIL_DAMPING * tf.square((u - middle) / network.value_scale))
 
 
 def _median(u: tf.Tensor) -> tf.Tensor:

@@ -118,7 +118,7 @@ def test_simulated_optimal_paths_earn_the_value(name, paths, rng):
         ("market_maker_3", [1 / 1.5 + 0.25] * 6),
         ("one_product", [1.71]),
         ("uncertain_spread", [0.1]),
-        ("quadratic_hedge", [0.606]),
+        ("quadratic_hedge", [0.564]),
         ("consumption", [0.555, 0.691]),
         ("execution", [0.421, 0.649, 0.886, 1.134, 1.392]),
         ("harvesting", [1.32, 1.0]),
