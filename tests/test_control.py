@@ -10,6 +10,7 @@ import tensorflow as tf
 
 import tdkeras as td
 from experiments.problems.suites import CASES
+from tdkeras.analysis.actions import action_scales
 from tdkeras.analysis.analyse import analyse
 from tdkeras.cli import main
 from tdkeras.storage.fingerprint import differing_parts, fingerprint
@@ -17,6 +18,7 @@ from tests.helpers import (
     another_process,
     assert_mean,
     covers,
+    dynamics_of,
     model_of,
     pide,
     small_recipe,
@@ -218,3 +220,18 @@ def test_a_cost_that_the_policy_drives_to_zero_gets_no_softplus():
     plan = analyse(CASES["quadratic_hedge"].build(), small_recipe(intervals=4)).plan
     assert plan.scales.value_mean > 50
     assert not plan.scales.never_negative
+
+
+def test_a_consumers_first_policy_is_calmed_the_other_way():
+    """The best rate is x/(1 + τ), with ten years to go. A second action has no effect on g."""
+    problem = pide(
+        start=[1.0, 0.0],
+        horizon=10.0,
+        control=td.Control([1e-3, 0.0], [np.inf, 1e11], "max"),
+        drift=lambda t, x, action: action * [-1, 1e-11],
+        driver=lambda t, x, u, z, action: tf.math.log(action[:, 0]),
+        terminal=lambda x: tf.math.log(x[:, 0]),
+    )
+    centre, scale, gain = action_scales(dynamics_of(problem, tf.float64))
+    assert (centre[0], gain[0, 0]) == pytest.approx((1 / 6, 1 / 6), rel=0.2)
+    assert centre[1] == scale[1] == 5e10

@@ -12,6 +12,7 @@ from tdkeras.dynamics.branches import repeat, target_noise
 from tdkeras.dynamics.hamiltonian import Hamiltonian
 from tdkeras.dynamics.local import Network, local_solution, with_action
 from tdkeras.dynamics.process import Dynamics, new_seed
+from tdkeras.equation.control import Control
 from tdkeras.equation.problem import PIDE
 from tdkeras.support.derivatives import value_and_slope
 from tdkeras.support.program import Program
@@ -98,26 +99,43 @@ def best_actions(
 def action_scales(dynamics: Dynamics) -> ActionScales | None:
     """From the bounds; where one is infinite, from the best actions near the start if u were g.
 
-    A steep g would make those far too bold before the horizon. If they close a loop at the rate K,
-    a regulator's u is g / (1 + Kτ) with the time τ left. So the search is made again on that, and
-    its linear rule is the first policy, whatever the bounds.
+    Those can be far too bold before the horizon. If they close a loop at the rate K, u is about
+    g / (1 + Kτ) for a regulator with the time τ left, and g × (1 + Kτ) for a consumer. So we search
+    again on whichever calms the loop, and its linear rule is the first policy, also within bounds.
     """
     problem, control = dynamics.problem, dynamics.coefficients.control
     if not control:
         return None
-    is_bounded = np.isfinite(control.high - control.low)
-    low, high = (np.where(is_bounded, end, 0.0) for end in (control.low, control.high))
-    bounds = (low + high) / 2, (high - low) / 2
+    is_free = np.isinf(control.high - control.low)
     may_steer = not problem.pace and dynamics.coefficients.drift.reads("action")
-    if is_bounded.all() and not may_steer:
-        return ActionScales(*bounds)
-    found, is_free = _greedy(dynamics, 1.0, ~is_bounded | may_steer), ~is_bounded
-    if may_steer and (turns := _closed_loop_rate(problem, found) * problem.duration) > 1:
-        found = _greedy(dynamics, 1 / (1 + turns / 2), np.ones_like(is_free))
+    if not (may_steer or is_free.any()):
+        return ActionScales(*_of_bounds(control))
+    found = _greedy(dynamics, 1.0, is_free | may_steer)
+    if may_steer and (calmer := _calmed(dynamics, found)) and calmer.gain is not None:
+        found = calmer
         is_free |= (control.low < found.centre) & (found.centre < control.high)
+        is_free |= calmer.gain.any(axis=0)
     elif may_steer:
         found = found._replace(gain=None)
-    return ActionScales(*np.where(is_free, found[:2], bounds), found.gain)
+    return ActionScales(*np.where(is_free, found[:2], _of_bounds(control)), found.gain)
+
+
+def _of_bounds(control: Control) -> np.ndarray:
+    """Their middles and half-widths; zero and one where a bound is infinite."""
+    is_bounded = np.isfinite(control.high - control.low)
+    low, high = np.where(is_bounded, [control.low, control.high], [[-1.0], [1.0]])
+    return np.array([(low + high) / 2, (high - low) / 2])
+
+
+def _calmed(dynamics: Dynamics, greedy: ActionScales) -> ActionScales | None:
+    problem = dynamics.problem
+    if (rate := _closed_loop_rate(problem, greedy)) * problem.duration > 1:
+        factor = 1 + rate * problem.duration / 2
+        for share in (1 / factor, factor):
+            found = _greedy(dynamics, share, np.ones(len(greedy.centre), bool))
+            if 0 < _closed_loop_rate(problem, found) < rate:
+                return found
+    return None
 
 
 def _closed_loop_rate(problem: PIDE, scales: ActionScales) -> float:
@@ -147,7 +165,8 @@ def _greedy(dynamics: Dynamics, share: float, may_follow: np.ndarray) -> ActionS
     gain = Objective(dynamics, lambda s, y: (share * terminal(y), 0 * s), t, x, rng)
     best = best_actions(dynamics, gain, len(x), roughly=False)
     # Noise can hide a curvature that is there, so the action must run away at most points.
-    runs_away = np.median(np.abs(best).max(axis=1)) > _RUNAWAY
+    is_bounded = np.isfinite(control.high - control.low)
+    runs_away = np.median(np.abs(best * ~is_bounded).max(axis=1)) > _RUNAWAY
     if (
         runs_away
         and not np.ptp(terminal(tf.constant(x)))
@@ -165,11 +184,15 @@ def _greedy(dynamics: Dynamics, share: float, may_follow: np.ndarray) -> ActionS
     scale = np.maximum(best.std(axis=0), np.abs(centre))
     # Where doing nothing is best for g, the search has only shown how near it can get to zero.
     idle = np.clip(0 * best, control.low, control.high)
-    scale = np.where(_projected_slope(dynamics, gain, idle).any(axis=0) & (scale > 0), scale, 1.0)
+    is_found = _projected_slope(dynamics, gain, idle).any(axis=0) & (scale > 0)
+    middle, half_width = _of_bounds(control)
+    scale = np.where(is_found, scale, half_width)
     scale, feedback = _evened(dynamics, gain, best, scale), None
     if is_steered:
-        centre, feedback = _linear_rule(x[:, : problem.dim] - problem.start, best, may_follow)
-    return ActionScales(centre, scale, feedback)
+        centre, feedback = _linear_rule(
+            x[:, : problem.dim] - problem.start, best, may_follow & (is_found | ~is_bounded)
+        )
+    return ActionScales(np.where(is_found | ~is_bounded, centre, middle), scale, feedback)
 
 
 def _evened(dynamics: Dynamics, gain: Objective, best: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -179,7 +202,7 @@ def _evened(dynamics: Dynamics, gain: Objective, best: np.ndarray, scale: np.nda
     """
     control, rows = dynamics.coefficients.control, np.arange(min(len(best), len(scale)))
     assert control
-    # Each point tries one component, on the side that has more room.
+    # Each point tries one component, as far as they go, on the side that has more room.
     room = np.where(control.high - best >= best - control.low, 1, -1)
     moved = best + _NUDGE * scale * room * np.eye(*best.shape)
     before, after = (

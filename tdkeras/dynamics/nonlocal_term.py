@@ -15,7 +15,7 @@ from tdkeras.dynamics.process import Dynamics, Noise, Tables
 
 # Jumps of each measure at a point: for the network's second output alone, and where u rests on it.
 _FEW, _MORE = 2, 4
-_MOST_CLOCKS = 64  # that then get a jump each
+MOST_CLOCKS = 64  # that then get a jump each
 _STEEPEST = 2.0  # h f_U ∫φ′ν, beyond which an explicit step is unstable
 _MOST_JUMPS = 0.2  # in an interval, that count there: a mild φ must never be cut
 _SMALL = 0.3  # of a deviation over the horizon: the change at which small jumps meet φ
@@ -56,7 +56,7 @@ def landings(
     inside, parts, shares = t + dynamics.grid.margin, [], []
     for process, table in measures:
         clocks = process.clocks
-        count = max(_MORE, min(clocks, _MOST_CLOCKS)) if is_thorough else _FEW
+        count = max(_MORE, min(clocks, MOST_CLOCKS)) if is_thorough else _FEW
         count = min(count, clocks) if process.has_fixed_sizes else count
         ts, xs = repeat(inside, count), repeat(x, count)
         level, emphasis = size_levels(spread(noise.uniform[:, SPARE], count))

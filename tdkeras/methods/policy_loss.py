@@ -6,6 +6,7 @@ import tensorflow as tf
 
 from tdkeras.dynamics.hamiltonian import Hamiltonian
 from tdkeras.dynamics.local import local_solution, with_action
+from tdkeras.dynamics.nonlocal_term import MOST_CLOCKS
 from tdkeras.dynamics.process import Dynamics, Noise, Tables
 from tdkeras.methods.losses import tail_weight
 from tdkeras.methods.n_step import Targets
@@ -29,8 +30,10 @@ def policy_loss(
 
     The `draws` are a normal one for each action, and the Hamiltonian's noise.
     """
-    # Where the action moves the jumps, every clock costs a point three calls of the network.
-    clocks = sum(each.clocks for each in dynamics.jumps if each.effect_is_controlled)
+    # Where the action moves the jumps, each clock that is tried costs three calls of the network.
+    clocks = sum(
+        min(each.clocks, MOST_CLOCKS) for each in dynamics.jumps if each.effect_is_controlled
+    )
     t, x, shifts, noise = tf.nest.map_structure(
         lambda rows: rows[:: 1 + clocks // _CLOCKS_A_POINT], (targets.t, targets.x, *draws)
     )

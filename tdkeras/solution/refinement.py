@@ -48,7 +48,7 @@ class Refinement:
     def __init__(self, objective: Objective, estimator: Estimator, bar: tqdm) -> None:
         self._objective, self._estimator, self._bar = objective, estimator, bar
         self._lengths = np.array([len(estimator.marks(t)) for t in objective.t])
-        self._efforts = np.ones(len(objective.t))
+        self._efforts, self._has_weight = np.ones(len(objective.t)), objective.misfit.weights > 0
         self._pull = 0.0  # the weight in the loss of the squared distance from the box's middle
 
     def run(self, fit: Fit, paths: int, seed: int) -> Fit:
@@ -71,11 +71,6 @@ class Refinement:
                 break
             if is_noisy or (more == 1 and index and gain < _SLOW):
                 more *= 2
-        if gain > 2 * _AT_REST:
-            doubts.append(
-                f"The fit was still improving after {_ROUNDS} rounds of refining, by {gain:.0%} in "
-                "the last. Give more `paths`, train longer, or narrow the box."
-            )
         self._pull = 0.0
         self._bar.set_description("pricing")
         given = objective.t, objective.states(defect.shares), self._paths(paths)
@@ -85,6 +80,13 @@ class Refinement:
         error = error + np.abs(defect.slopes @ (shares - defect.shares))  # as if wholly wrong
         doubts += [doubt] if doubt else []
         prices = self._prices(defect, shares)
+        # A fit that meets every target has only noise left to gain from.
+        is_missed = (np.abs(prices[:, 0] - objective.misfit.targets) > error) & self._has_weight
+        if gain > 2 * _AT_REST and is_missed.any():
+            doubts.append(
+                f"The fit was still improving after {_ROUNDS} rounds of refining, by {gain:.0%} in "
+                "the last. Give more `paths`, train longer, or narrow the box."
+            )
         if len(rows := np.flatnonzero(objective.misfit.is_beyond(prices[:, 0]))):
             doubts.append(
                 f"The fit misses {len(rows)} target(s), first that of row {rows[0]}, by so much "
@@ -94,7 +96,7 @@ class Refinement:
         return Fit(shares, prices, error, tuple(doubts))
 
     def _beginning(self, fit: Fit, counts: np.ndarray, seed: int) -> _Defect:
-        """The network's fit, held towards the middle as far as the network is wrong.
+        """The network's fit, held towards the middle as far as it truly misses the targets.
 
         Its best fit goes wherever its errors help, and that is often a corner of the box.
         """
@@ -102,7 +104,7 @@ class Refinement:
         batches = self._defects(fit.shares, counts, seed)
         seen = _Defect(fit.shares, batches.mean(axis=0), nothing[:, 1:])
         self._allocate(seen, batches, counts)
-        self._pull = self._loss(seen, fit.shares) / len(counts)
+        self._pull = self._loss(seen, fit.shares) / self._has_weight.sum()
         start = objective.minimise(objective.network, fit.shares, pull=self._pull)
         return seen._replace(shares=np.clip(start, 10 * EDGE, 1 - 10 * EDGE))
 
@@ -143,7 +145,9 @@ class Refinement:
         misfits, slopes = misfit(self._prices(defect, defect.shares)[:, 0])
         # Noise that takes u to where the transform is steep must not draw all paths to itself.
         steepness = np.sqrt(np.abs(slopes * misfit(misfit.targets)[1]))
-        missed = np.minimum(misfits**2 / (np.mean(misfits**2) or 1.0), _MOST_MISSED)
+        missed = np.minimum(
+            misfits**2 / (np.mean(misfits[self._has_weight] ** 2) or 1.0), _MOST_MISSED
+        )
         shares = counts / self._lengths * (1 + missed)
         efforts = steepness * batches.std(axis=0) * np.sqrt(shares) + 1e-300
         efforts *= self._lengths.sum() / (efforts @ self._lengths)
@@ -217,7 +221,10 @@ class Refinement:
         slopes = self._objective.misfits(self._prices(defect, defect.shares))[:, 1:]
         leverages = np.square(np.linalg.qr(slopes)[0]).sum(axis=1)
         variances = self._noise(defect, batches) ** 2
-        return float(leverages @ np.minimum(variances, cap * (np.median(variances) + 1e-300)))
+        return float(
+            leverages
+            @ np.minimum(variances, cap * (np.median(variances[self._has_weight]) + 1e-300))
+        )
 
     def _paths(self, mean: float) -> np.ndarray:
         return BATCHES * np.maximum(np.round(mean * self._efforts / BATCHES), 1).astype(int)

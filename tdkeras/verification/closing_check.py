@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 import tensorflow as tf
+from scipy import stats
 
 from tdkeras.analysis.analyse import Analysis
 from tdkeras.analysis.pilot import Pilot
 from tdkeras.analysis.plan import Plan
 from tdkeras.dynamics.local import with_action
 from tdkeras.network.models import SolutionModel
-from tdkeras.verification.estimates import FieldEstimate, check_finite
+from tdkeras.verification.estimates import FieldEstimate
 from tdkeras.verification.report import FAIR
 from tdkeras.verification.verifier import Verifier
 
 _RESTARTS = 4
+_SURE = 0.9985  # three deviations
 _SUSPECT, _CLOSER = 0.7 * FAIR, 4  # an error that gets a second look, with so many times the paths
 _AT_THE_LIMIT = 0.9  # of the highest rate that an interval can draw
 
@@ -50,33 +52,39 @@ def gross_error(
     verifier: Verifier, pilot: Pilot, paths: int, rng: np.random.Generator
 ) -> str | None:
     """What is wrong, if anything. What a first look suspects, a closer one must settle."""
-    finding, is_suspect = _look(verifier, pilot, paths, 1, rng)
+    finding, is_suspect = _look(verifier, pilot, paths, rng, rounds=1, refinement=1)
     if is_suspect and not finding:
-        return _look(verifier, pilot, _CLOSER * paths, 2, rng)[0]
+        return _look(verifier, pilot, paths, rng, rounds=_CLOSER, refinement=2)[0]
     return finding
 
 
 def _look(
-    verifier: Verifier, pilot: Pilot, paths: int, refinement: int, rng: np.random.Generator
+    verifier: Verifier,
+    pilot: Pilot,
+    paths: int,
+    rng: np.random.Generator,
+    rounds: int,
+    refinement: int,
 ) -> tuple[str | None, bool]:
     """What is surely wrong, and whether anything seems so. A quarter leave from the start."""
-    count, state = 3 * paths // 4 // _RESTARTS, verifier.problem.state
+    count, state, grid = 3 * paths // 4 // _RESTARTS, verifier.problem.state, verifier.dynamics.grid
     # On a date, the pilot's states have already met its events.
-    t, x = pilot.t[:count] + verifier.dynamics.grid.margin, pilot.x[:count]
-    times = np.append(np.repeat(t, _RESTARTS), np.zeros(paths // 4))
-    states = np.vstack([np.repeat(x, _RESTARTS, axis=0), np.tile(state, (paths // 4, 1))])
-    samples = verifier.restarted(times, states, verifier.dynamics.grid.marks(refinement), rng)
+    t, x = pilot.t[: rounds * count] + grid.margin, pilot.x[: rounds * count]
     network = verifier.served(np.append(t, 0.0), np.vstack([x, state]))
-    try:
-        check_finite(samples)
-    except FloatingPointError:
-        return "fresh paths meet NaN or infinity in the equation's terms", True
-    field, start = (
-        FieldEstimate(float(np.sqrt(np.mean(network[:-1] ** 2)))),
-        samples[count * _RESTARTS :],
+    field, start = FieldEstimate(float(np.sqrt(np.mean(network[:-1] ** 2)))), np.empty(0)
+    for rows in np.arange(len(t)).reshape(rounds, count):
+        again = np.repeat(rows, _RESTARTS)
+        times = np.append(t[again], np.zeros(paths // 4))
+        states = np.vstack([x[again], np.tile(state, (paths // 4, 1))])
+        samples = verifier.restarted(times, states, grid.marks(refinement), rng)
+        if not np.isfinite(samples).all():
+            return "fresh paths meet NaN or infinity in the equation's terms", True
+        field.add(network[rows], samples[: len(again)].reshape(count, -1))
+        start = np.append(start, samples[len(again) :])
+    gap, noise = (
+        abs(start.mean() - network[-1]),
+        stats.t.ppf(_SURE, len(start) - 1) * stats.sem(start),
     )
-    field.add(network[:-1], samples[: count * _RESTARTS].reshape(count, -1))
-    gap, noise = abs(start.mean() - network[-1]), 3 * start.std() / len(start) ** 0.5
     # In a tail, a small value at the start is no accident of a change of sign.
     size, findings = max(abs(start.mean()), 0.0 if verifier.plan.tail else 0.1 * field.size), []
     if gap - noise > FAIR * size or gap > max(noise, 2 * FAIR * size):

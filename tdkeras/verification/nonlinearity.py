@@ -10,7 +10,7 @@ import tensorflow as tf
 from tdkeras.analysis import exploration
 from tdkeras.analysis.distant_sources import MOST_EXPLORED_MOTIONS
 from tdkeras.analysis.plan import Plan
-from tdkeras.dynamics.branches import repeat, target_noise
+from tdkeras.dynamics.branches import target_noise
 from tdkeras.dynamics.local import Local, local_solution
 from tdkeras.dynamics.nonlocal_term import landings, nonlocal_target
 from tdkeras.dynamics.policy import Policy
@@ -68,16 +68,22 @@ def doubts_of_jumps(
     dynamics: Dynamics, model: SolutionModel, policy: Policy, t: np.ndarray, x: np.ndarray
 ) -> list[str]:
     """Whether a step cuts much off φ at these points. The checks make the same cut, so miss it."""
-    rng, network, rows = np.random.default_rng(0), model.outputs_at, len(t)
-    times, states = (repeat(tf.constant(part, dynamics.dtype), _DRAWS) for part in (t, x))
-    states, h = policy.acting(times, states), dynamics.grid.longest
-    here = local_solution(dynamics, network, times, states)
-    draws = target_noise(dynamics, new_seed(rng), len(times)), dynamics.tables(rng)
-    whole, cut = (
-        nonlocal_target(dynamics, network, times, states, here, *draws, step) for step in (0.0, h)
-    )
+    rng, network, h = np.random.default_rng(0), model.outputs_at, dynamics.grid.longest
+    times = tf.constant(t, dynamics.dtype)
+    states = policy.acting(times, tf.constant(x, dynamics.dtype))
+    here, cut = local_solution(dynamics, network, times, states), np.zeros(len(t))
     slope = dynamics.coefficients.driver_slope("nonlocal_term", times, states, **here.arguments)
-    lost = h * np.abs(slope * (whole - cut)).astype(float).reshape(_DRAWS, rows).mean(axis=0)
+    for _ in range(_DRAWS):
+        given = (
+            times,
+            states,
+            here,
+            target_noise(dynamics, new_seed(rng), len(t)),
+            dynamics.tables(rng),
+        )
+        whole, tamed = (nonlocal_target(dynamics, network, *given, step) for step in (0.0, h))
+        cut += np.abs(whole - tamed) / _DRAWS
+    lost = h * np.abs(slope) * cut
     share = np.mean(~(lost <= _MUCH * np.sqrt(np.mean(np.square(here.u)))))
     if share <= _FEW_POINTS:
         return []
