@@ -117,7 +117,8 @@ def action_scales(dynamics: Dynamics) -> ActionScales | None:
         is_free |= calmer.gain.any(axis=0)
     elif may_steer:
         found = found._replace(gain=None)
-    return ActionScales(*np.where(is_free, found[:2], _of_bounds(control)), found.gain)
+    centre, scale = np.where(is_free, found[:2], _of_bounds(control))
+    return ActionScales(centre, scale, found.gain)
 
 
 def _of_bounds(control: Control) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -45,7 +46,8 @@ class Misfit:
                 f"{is_bad.argmax()} it gives {self._quoted[is_bad][0]:g}, with the slope "
                 f"{slope[is_bad][0]:g}."
             )
-        self._ends = [self._end(way, slope, 10 * size) for way in (-1, 1)]
+        self._slope, self._furthest = slope, 10 * size
+        self._ends = [self._end(way, _STEEPEST) for way in (-1, 1)]
 
     def __call__(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The misfits and their slopes in u."""
@@ -54,6 +56,13 @@ class Misfit:
         nearest = np.clip(u, *self._ends)
         value, slope = self._tangent(nearest)
         return self.weights * (value + slope * (u - nearest) - self._quoted), self.weights * slope
+
+    def gentler(self, steepest: np.ndarray) -> Misfit:
+        """The same, with the tangent taking over at so many times the target's slope, if sooner."""
+        other = copy.copy(self)
+        if self._transform:
+            other._ends = [self._end(way, np.minimum(steepest, _STEEPEST)) for way in (-1, 1)]
+        return other
 
     def is_beyond(self, u: np.ndarray) -> np.ndarray:
         """Where an observation that counts has left the transform for its tangent."""
@@ -73,11 +82,11 @@ class Misfit:
                 )
             return here, (above - here) / self._step
 
-    def _end(self, way: int, slope: np.ndarray, furthest: float) -> np.ndarray:
-        near, far = 1e-3 * self._step, np.full(len(slope), furthest)
+    def _end(self, way: int, steepest: Any) -> np.ndarray:
+        near, far = 1e-3 * self._step, np.full(len(self.targets), self._furthest)
         for _ in range(_HALVINGS):
             middle = np.sqrt(near * far)
-            ratio = self._tangent(self.targets + way * middle)[1] / slope
-            is_good = (ratio > 0) & (ratio <= _STEEPEST)
+            ratio = self._tangent(self.targets + way * middle)[1] / self._slope
+            is_good = (ratio > 0) & (ratio <= steepest)
             near, far = np.where(is_good, middle, near), np.where(is_good, far, middle)
         return self.targets + way * near

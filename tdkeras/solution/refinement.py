@@ -7,6 +7,7 @@ fits can be compared, and the defect's slopes found by differences.
 
 from __future__ import annotations
 
+import copy
 import functools
 from typing import NamedTuple
 
@@ -35,6 +36,7 @@ _AT_REST = 0.05  # a later round is the last if it gains less, and noise alone c
 _MOST_PATHS = 4  # times the first round's; they are doubled while noise could gain more
 _NOISIEST = 10.0  # times the median: the most that one variance counts for against a step
 _MOST_MISSED = 4.0  # times the mean: the most that a squared misfit counts for in its paths
+_MOST_NOISE, _GENTLEST = 3.0, 2.0  # times the usual misfit; times the slope at a target
 _EFFORTS = 0.5, 64.0  # the least and the most paths of an observation, over the mean
 
 
@@ -46,7 +48,8 @@ class _Defect(NamedTuple):
 
 class Refinement:
     def __init__(self, objective: Objective, estimator: Estimator, bar: tqdm) -> None:
-        self._objective, self._estimator, self._bar = objective, estimator, bar
+        self._objective, self._estimator, self._bar = copy.copy(objective), estimator, bar
+        self._misfit = objective.misfit  # the search's own is eased
         self._lengths = np.array([len(estimator.marks(t)) for t in objective.t])
         self._efforts, self._has_weight = np.ones(len(objective.t)), objective.misfit.weights > 0
         self._pull = 0.0  # the weight in the loss of the squared distance from the box's middle
@@ -56,16 +59,19 @@ class Refinement:
         first, *seeds, last = np.random.SeedSequence(seed).generate_state(_ROUNDS + 2).tolist()
         self._estimator.expect(_USUAL_WORK * paths * len(objective.t))
         defect = self._beginning(fit, self._paths(_SEARCH * paths), first)
+        before = defect.shares
         for index, own in enumerate(seeds):
             self._bar.set_description(f"round {index + 1}")
             self._pull *= _FADING
             counts = self._paths(_SEARCH * paths * more)
-            batches = self._defects(defect.shares, counts, own)
+            defect, batches, was_misled = self._better(defect, before, counts, own)
+            before, radius = defect.shares, radius / (1 + was_misled)
             slopes = self._slopes(defect.shares, batches, counts, own)
             slopes += (more > 1) * (1 - _NEWS[1]) * (defect.slopes - slopes)
             defect = _Defect(defect.shares, batches.mean(axis=0), slopes)
             noise = self._gain_from_noise(defect, batches, np.inf)
-            is_noisy = more < _MOST_PATHS and noise > _AT_REST * self._loss(defect, defect.shares)
+            is_noisy = was_misled or noise > _AT_REST * self._loss(defect, defect.shares)
+            is_noisy &= more < _MOST_PATHS
             defect, radius, gain = self._round(defect, batches, radius, counts, own)
             if more > 1 and gain < _AT_REST and not is_noisy:
                 break
@@ -76,6 +82,7 @@ class Refinement:
         given = objective.t, objective.states(defect.shares), self._paths(paths)
         (value, error), doubt = self._estimator.estimates(*given, last, self._bar.update)
         defect = defect._replace(value=value - objective.network(defect.shares)[:, 0])
+        self._ease(defect, error / 3)
         shares = self._last_step(defect, radius)
         error = error + np.abs(defect.slopes @ (shares - defect.shares))  # as if wholly wrong
         doubts += [doubt] if doubt else []
@@ -87,7 +94,7 @@ class Refinement:
                 f"The fit was still improving after {_ROUNDS} rounds of refining, by {gain:.0%} in "
                 "the last. Give more `paths`, train longer, or narrow the box."
             )
-        if len(rows := np.flatnonzero(objective.misfit.is_beyond(prices[:, 0]))):
+        if len(rows := np.flatnonzero(self._misfit.is_beyond(prices[:, 0]))):
             doubts.append(
                 f"The fit misses {len(rows)} target(s), first that of row {rows[0]}, by so much "
                 "that `transform` gives the search no way to them. A better fit may lie elsewhere: "
@@ -103,10 +110,28 @@ class Refinement:
         objective, nothing = self._objective, np.zeros_like(fit.prices)
         batches = self._defects(fit.shares, counts, seed)
         seen = _Defect(fit.shares, batches.mean(axis=0), nothing[:, 1:])
+        self._ease(seen, batches.std(axis=0, ddof=1) / BATCHES**0.5)
         self._allocate(seen, batches, counts)
         self._pull = self._loss(seen, fit.shares) / self._has_weight.sum()
         start = objective.minimise(objective.network, fit.shares, pull=self._pull)
         return seen._replace(shares=np.clip(start, 10 * EDGE, 1 - 10 * EDGE))
+
+    def _better(
+        self, defect: _Defect, before: np.ndarray, counts: np.ndarray, seed: int
+    ) -> tuple[_Defect, np.ndarray, bool]:
+        """The last round's end or its beginning, with fresh batches; and whether the latter.
+
+        A round can follow one rare path, which all of its own steps confirm.
+        """
+        batches = self._defects(defect.shares, counts, seed)
+        defect = defect._replace(value=batches.mean(axis=0))
+        self._ease(defect, batches.std(axis=0, ddof=1) / BATCHES**0.5)
+        if (before != defect.shares).any():
+            earlier = self._defects(before, counts, seed)
+            other = defect._replace(shares=before, value=earlier.mean(axis=0))
+            if self._loss(other, before) < (1 - _AT_REST) * self._loss(defect, defect.shares):
+                return other, earlier, True
+        return defect, batches, False
 
     def _round(
         self, defect: _Defect, batches: np.ndarray, radius: float, counts: np.ndarray, seed: int
@@ -135,6 +160,17 @@ class Refinement:
                 radius = max(radius, 2 * np.abs(move).max())
         self._allocate(defect, batches, counts)
         return defect, max(radius, _RADIUS / 2), (first - loss - noise) / (first or 1.0)
+
+    def _ease(self, defect: _Defect, errors: np.ndarray) -> None:
+        """Keeps the transform from magnifying these standard errors far beyond the usual misfit.
+
+        Else the search would chase the noise of a few prices that are nearly worthless.
+        """
+        misfit, u = self._misfit, self._prices(defect, defect.shares)[:, 0]
+        slopes = np.abs(misfit(misfit.targets)[1])
+        usual = np.sqrt(np.mean((slopes * (u - misfit.targets))[self._has_weight] ** 2))
+        steepest = _MOST_NOISE * usual / (slopes * errors + 1e-300)
+        self._objective.misfit = misfit.gentler(np.maximum(steepest, _GENTLEST))
 
     def _allocate(self, defect: _Defect, batches: np.ndarray, counts: np.ndarray) -> None:
         """Neyman's allocation: paths in proportion to the noise, over the root of their cost.
