@@ -79,7 +79,7 @@ def doubts_of(objective: Objective, fit: Fit) -> list[str]:
 
 def _half_widths(objective: Objective, fit: Fit) -> np.ndarray:
     """Of the shares, from the covariance s² (JᵀJ)⁻¹ of least squares."""
-    misfits = objective.misfits(fit.prices)[objective.misfit.weights > 0]
+    misfits = objective.misfits(fit.prices)[objective.misfit.has_weight]
     slopes, freedom = misfits[:, 1:], len(misfits) - len(fit.shares)
     if freedom < 1 or not slopes.any():
         return np.full(len(fit.shares), np.inf)

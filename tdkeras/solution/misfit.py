@@ -33,6 +33,7 @@ class Misfit:
         if (weights < 0).any() or not weights.any():
             raise ValueError("`weights` must not be negative, nor all zero.")
         self.weights, self._transform = np.broadcast_to(weights, rows), transform
+        self.has_weight = self.weights > 0
         if transform is None:
             return
         if not callable(transform):
@@ -65,9 +66,9 @@ class Misfit:
         return other
 
     def is_beyond(self, u: np.ndarray) -> np.ndarray:
-        """Where an observation that counts has left the transform for its tangent."""
+        """Where an observation with a weight has left the transform for its tangent."""
         nearest = u if self._transform is None else np.clip(u, *self._ends)
-        return (nearest != u) & (self.weights > 0)
+        return (nearest != u) & self.has_weight
 
     def loss(self, u: np.ndarray) -> float:
         return float(np.square(self(u)[0]).sum())
