@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 DOCS_READY := $(VENV)/.docs-installed
 
-.PHONY: demo test lint docs examples install
+.PHONY: demo test accuracy lint docs examples install
 
 demo: $(READY)
 	$(BIN)/tdkeras solve merton_call --output=runs/demo
 
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist=loadfile --no-loadscope-reorder
+	$(BIN)/pytest -n 2 --dist=loadfile --no-loadscope-reorder -m 'not accuracy'
+
+accuracy: $(READY)
+	$(BIN)/pytest -n 2 -m accuracy
 
 lint: $(READY)
 	$(BIN)/ruff check .

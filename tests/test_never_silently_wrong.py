@@ -118,6 +118,7 @@ def test_a_blow_up_that_stays_finite_raises_and_keeps_the_checkpoints(tmp_path):
 
 
 @checked
+@pytest.mark.accuracy
 def test_a_front_arrives_from_where_no_plain_path_goes():
     solution = td.solve(delicate.fisher_front(), td.Recipe(steps=3500))
     assert solution.y0 == pytest.approx(0.530089, rel=0.01)
@@ -209,6 +210,7 @@ def test_the_grid_follows_the_measured_error_of_a_step():
     assert plan.is_coarse
 
 
+@pytest.mark.accuracy
 def test_the_step_gives_sabr_its_value(rng):
     """By parity from the put, whose payoff is bounded. Its standard error is 0.25% of the value."""
     problem, rows = delicate.sabr_call(), 2**18
@@ -229,6 +231,7 @@ def test_the_step_gives_sabr_its_value(rng):
     ("build", "right"),
     [(delicate.exit_ball_squared, 0.166656), (delicate.corridor_annuity, 0.547499)],
 )
+@pytest.mark.accuracy
 def test_the_check_finds_what_is_earned_until_a_path_leaves(build, right):
     solution = td.solve(build(), small_recipe(steps=300, intervals=24))
     report = solution.verify(paths=512, field=False)

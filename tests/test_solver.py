@@ -32,6 +32,7 @@ def test_the_gradient_is_that_of_the_exact_solution(call, rng, anywhere):
     assert relative_l2(call.gradient(t, x)[:, 0], expected) < 0.02
 
 
+@pytest.mark.accuracy
 def test_a_nonlinear_problem_in_float64_with_one_step_targets():
     problem = td.catalogue.wave(dim=4)
     solution = td.solve(problem, td.Recipe.quick(dtype="float64", td_steps=1, intervals=12))
@@ -39,6 +40,7 @@ def test_a_nonlinear_problem_in_float64_with_one_step_targets():
     assert field_error(solution, problem) < 0.03
 
 
+@pytest.mark.accuracy
 def test_units_do_not_matter():
     def price(spot):
         problem = td.catalogue.merton_call(spot=spot, strike=spot)
@@ -183,6 +185,7 @@ def test_the_scale_of_u_comes_from_the_driver_and_the_obstacle_too():
     np.testing.assert_allclose(scales, [0.19, 12], rtol=0.2)
 
 
+@pytest.mark.accuracy
 def test_where_g_nearly_solves_the_equation_the_rest_is_still_learned():
     """With heavy-tailed jumps, which a network that had to learn u ≈ x would extrapolate badly."""
     jumps = td.CompoundPoisson(1.8, tfd.Exponential(3.0), "exponential")
@@ -190,6 +193,7 @@ def test_where_g_nearly_solves_the_equation_the_rest_is_still_learned():
     assert td.solve(problem, td.Recipe.quick()).y0 == pytest.approx(np.exp(-0.02), rel=1e-3)
 
 
+@pytest.mark.accuracy
 def test_heavy_tailed_jumps_of_a_state_that_changes_sign():
     """Such a state has a square among its inputs, whose variance under these jumps is infinite."""
     problem = td.catalogue.paper_robustness(epsilon=0.0, jump_rate=1.5, law="exponential")
@@ -211,6 +215,7 @@ def test_tables_with_sampling_error_are_renewed_often_near_the_end(sizes, late):
     assert tables.call_count == 7 + late
 
 
+@pytest.mark.accuracy
 def test_a_price_that_is_thrown_far_under_its_floor_comes_back():
     run = run_of(td.catalogue.merton_call(), small_recipe(steps=1000))
     state, head = run.trainer.state, run.model.layers.index(run.model.value_head)
@@ -221,6 +226,7 @@ def test_a_price_that_is_thrown_far_under_its_floor_comes_back():
     assert run.records[-1, -1] == pytest.approx(0.1511799, rel=0.1)
 
 
+@pytest.mark.accuracy
 def test_a_short_run_on_a_few_long_paths_is_stable():
     problem = td.catalogue.paper_robustness(theta=0.0)
     recipe = td.Recipe.quick(steps=300, paths=125, intervals=40)

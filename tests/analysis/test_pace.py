@@ -27,6 +27,7 @@ def regulator(growth, discount):
     return problem, max(np.roots([1, discount - 2 * growth, -1]))
 
 
+@pytest.mark.accuracy
 def test_an_unstable_regulator_is_solved_under_a_slow_discount():
     problem, k = regulator(0.5, 0.002)
     solution = td.solve(problem, small_recipe(steps=400))

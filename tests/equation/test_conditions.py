@@ -152,6 +152,7 @@ def test_a_double_barrier_is_met_and_known_outside(anywhere):
     assert solution.in_domain(0.2, [[5]]).all()
 
 
+@pytest.mark.accuracy
 def test_jumps_across_a_boundary_count():
     report = td.solve(td.catalogue.ruin(), small_recipe(steps=500)).verify(field=False)
     assert covers(report, 0.031903)
@@ -173,6 +174,7 @@ def test_a_boundary_can_set_a_flag():
 
 
 @pytest.mark.filterwarnings("error::tdkeras.AccuracyWarning")
+@pytest.mark.accuracy
 def test_all_the_rules_work_together_and_resume(tmp_path):
     problem = pide(
         start=[1.0, 1.1],

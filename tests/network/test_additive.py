@@ -7,6 +7,7 @@ from tdkeras.network.additive import Additive
 from tests.helpers import model_of, pide, small_recipe
 
 
+@pytest.mark.accuracy
 def test_a_narrow_network_learns_unlike_curves_and_a_full_quadratic_form(rng, tmp_path):
     """Four units could hold neither. The heat equation fades a sine, and lifts a form."""
     dim, volatility = 12, 0.7

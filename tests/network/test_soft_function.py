@@ -126,6 +126,7 @@ def test_a_payoff_that_cannot_be_stored_is_warned_of_by_its_operation():
         td.solve(pide(diffusion=0.3, terminal=terminal), small_recipe(steps=1))
 
 
+@pytest.mark.accuracy
 def test_every_coordinate_counts_on_a_worst_of(anywhere, rng):
     problem = td.catalogue.worst_put(dim=5)
     solution = td.solve(problem, td.Recipe.quick(steps=600))

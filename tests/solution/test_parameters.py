@@ -150,6 +150,7 @@ def test_mistakes_are_refused_by_name(family, use, message):
         use(family)
 
 
+@pytest.mark.accuracy
 def test_self_exciting_jumps_have_the_mean_count_of_a_hawkes_process():
     """λ = 1 + N, so E N(t) = eᵗ − 1. The drift undoes the compensator, which leaves the count."""
     jumps = td.CompoundPoisson(lambda t, x: 1 + tf.nn.relu(x[:, 0]), tfd.Deterministic(1.0))
@@ -181,6 +182,7 @@ def test_a_rare_crash_reaches_the_estimate_with_its_true_weight():
     assert report.value == pytest.approx(2 / 20_000, rel=0.1)
 
 
+@pytest.mark.accuracy
 def test_a_short_run_of_a_family_on_long_paths_is_stable():
     """A family's learning rate is not held down on many intervals, as that of one equation is."""
     problem = pide(
