@@ -7,7 +7,7 @@ import pytest
 
 import tdkeras as td
 from tdkeras.support.program import prefer_quick_compiling
-from tests.helpers import small_recipe, trace_quickly
+from tests.helpers import collect_rarely, small_recipe
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, max_examples=20, deadline=None, database=None
@@ -52,8 +52,8 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def quick_tracing():
-    trace_quickly()
+def rare_collections():
+    collect_rarely()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -13,7 +13,6 @@ from unittest import mock
 import numpy as np
 import pytest
 import tensorflow_probability as tfp
-from tensorflow.python.util import tf_stack
 from tqdm import tqdm
 
 import tdkeras as td
@@ -169,20 +168,14 @@ def python(*arguments, check=True, **options):
     return done
 
 
-def trace_quickly():
-    """Tracing is most of the tests' time, and these two take a quarter of it.
-
-    It makes millions of objects, which Python would keep searching for cycles, and it notes the
-    whole Python stack in every operation.
-    """
+def collect_rarely():
+    """Tracing makes millions of objects, and Python would keep searching them for cycles."""
     gc.freeze()
     gc.set_threshold(100_000, 10, 10)
-    stack = tf_stack.extract_stack()
-    tf_stack.extract_stack = lambda stacklevel=1: stack
 
 
 def _in_a_fork(function, *arguments):
-    trace_quickly()
+    collect_rarely()
     return function and function(*arguments)
 
 

@@ -48,7 +48,6 @@ def test_an_integrand_that_the_step_must_cut_is_doubted():
     problem = jump_drivers.jump_hjb(10)
     with (
         mock.patch.object(FieldNetwork, "outputs_at", lambda _, t, x: (problem.terminal(x), 0 * t)),
-        mock.patch("tdkeras.training.stopping.gross_error", return_value=None),
         pytest.warns(td.AccuracyWarning, match="`nonlocal_integrand` is steeper"),
     ):
         untrained(problem)

@@ -28,11 +28,13 @@ def after_steps(run: Run, reporter: Reporter) -> tuple[SolutionModel, str | None
         _CLOSING_PATHS[run.stage.steps >= _LONG_RUN],
     )
     verifier, rng = _verifier(run, model), stream(run.seed, CHECKS)
-    if not (finding := gross_error(verifier, run.analysis.pilot, verifier.affordable(paths), rng)):
-        doubts = doubts_of_search(run.analysis.plan) + _doubts_of_rates(run, verifier)
+    finding = gross_error(verifier, run.analysis.pilot, verifier.affordable(paths), rng)
+    doubts = doubts_of_search(run.analysis.plan) + _doubts_of_rates(run, verifier)
+    if not finding:
         return model, f"The solution may be poor: {doubts[0]}." if doubts else None
     remedy = "Recipe()" if isinstance(run.recipe, PaperRecipe) else remedies(run.analysis.plan)
-    return model, f"The solution is poor: {finding}. Try {remedy}; verify() tells more."
+    cause = f" Also, {doubts[0]}." if doubts else ""
+    return model, f"The solution is poor: {finding}. Try {remedy}; verify() tells more.{cause}"
 
 
 def at_tolerance(
