@@ -10,8 +10,8 @@ import tensorflow as tf
 
 import tdkeras as td
 from experiments.problems.suites import CASES
-from tdkeras.analysis.actions import action_scales
 from tdkeras.analysis.analyse import analyse
+from tdkeras.analysis.first_policy import action_scales
 from tdkeras.cli import main
 from tdkeras.storage.fingerprint import differing_parts, fingerprint
 from tests.helpers import (

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.analysis.actions import action_scales
 from tdkeras.analysis.boundary import exit_rate, warn_if_flat
 from tdkeras.analysis.exploration import Exploring, exploration_of
+from tdkeras.analysis.first_policy import action_scales
 from tdkeras.analysis.integrability import check_nonlocal_term
 from tdkeras.analysis.limits import check_size
 from tdkeras.analysis.pace import with_pace

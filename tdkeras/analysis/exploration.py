@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.analysis.actions import ActionScales
 from tdkeras.analysis.distant_sources import LARGEST_SHIFT, DistantSources, distant_sources
+from tdkeras.analysis.first_policy import ActionScales
 from tdkeras.analysis.pilot import PATHS, Pilot
 from tdkeras.analysis.scales import ALL_REWARDS, value_range
 from tdkeras.dynamics.grid import Interval

@@ -9,8 +9,8 @@ import numpy as np
 import tensorflow as tf
 from scipy import integrate
 
-from tdkeras.analysis.actions import action_scales
 from tdkeras.analysis.exploration import Exploring
+from tdkeras.analysis.first_policy import action_scales
 from tdkeras.analysis.memory import memory_of
 from tdkeras.analysis.pilot import PATHS
 from tdkeras.analysis.stiffness import INTERVALS_A_RING, INTERVALS_PER_TIME_CONSTANT, stiffness_of

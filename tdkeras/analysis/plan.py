@@ -6,8 +6,8 @@ import dataclasses
 
 import numpy as np
 
-from tdkeras.analysis.actions import ActionScales
 from tdkeras.analysis.exploration import Exploration
+from tdkeras.analysis.first_policy import ActionScales
 from tdkeras.analysis.scales import Scales
 from tdkeras.analysis.smoothness import Smoothness
 from tdkeras.analysis.stiffness import Stiffness

@@ -74,13 +74,8 @@ def doubts_of_jumps(
     here, cut = local_solution(dynamics, network, times, states), np.zeros(len(t))
     slope = dynamics.coefficients.driver_slope("nonlocal_term", times, states, **here.arguments)
     for _ in range(_DRAWS):
-        given = (
-            times,
-            states,
-            here,
-            target_noise(dynamics, new_seed(rng), len(t)),
-            dynamics.tables(rng),
-        )
+        noise = target_noise(dynamics, new_seed(rng), len(t))
+        given = times, states, here, noise, dynamics.tables(rng)
         whole, tamed = (nonlocal_target(dynamics, network, *given, step) for step in (0.0, h))
         cut += np.abs(whole - tamed) / _DRAWS
     lost = h * np.abs(slope) * cut

@@ -34,7 +34,7 @@ _GAP_REPEATS = 1, 4, 16  # each halves the targets' noise
 _FEWEST_EFFECTIVE = 0.02, 200  # as a share of the paths, or as a number
 _WORTH_XLA = 6e5  # intervals of paths, times their cost beside one in a single dimension
 _SMALL_START = 0.05  # as a share of the mean reward of a path that is not absorbed
-_DEAR_DIMENSIONS = 128
+_DEAR_DIMENSIONS = 128  # with more, a check's default cost stops growing
 _WIDE = 0.015  # a half-width, as a share of the value
 _STREAM = 4  # apart from training's streams, also under the same seed
 
