@@ -208,7 +208,8 @@ def _nonlocal_scale(
             move = process.single(t, x, table, process.row_at(table, level))
             change = payoff(x + move) - payoff(x)
             total += process.rate * dynamics.coefficients.phi(t, x, change, move) / 8
-    size = np.sqrt(np.mean(np.nan_to_num(total, posinf=0, neginf=0) ** 2))
+    with np.errstate(over="ignore"):
+        size = np.sqrt(np.mean(np.nan_to_num(total, posinf=0, neginf=0) ** 2))
     if dynamics.coefficients.integrand:  # its tail can be astronomical
         size = min(size, 3 * np.nanmedian(np.abs(total)), value_scale * sum(dynamics.rates))
     return float(max(size, 0.03 * value_scale / dynamics.problem.duration))
