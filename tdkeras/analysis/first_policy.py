@@ -103,9 +103,8 @@ def _greedy(dynamics: Dynamics, share: float, may_follow: np.ndarray) -> ActionS
         and not np.ptp(terminal(tf.constant(x)))
         and dynamics.coefficients.drift.reads("action")
     ):
-        best = control.trial_actions(
-            len(x)
-        )  # a flat g hides what the action costs, as in consumption
+        # A flat g hides what the action costs, as in consumption.
+        best = control.trial_actions(len(x))
     elif runs_away:
         raise ValueError(
             f"The value grows without limit in action {np.abs(best).max(axis=0).argmax()}. Give "

@@ -76,7 +76,7 @@ class Gauge:
         misfit = self._objective.misfit
         misfits, slopes = misfit(defect.prices(self._objective)[:, 0])
         # Noise that takes u to where the transform is steep must not draw all paths to itself.
-        steepness = np.sqrt(np.abs(slopes * misfit(misfit.targets)[1]))
+        steepness = np.sqrt(np.abs(slopes * misfit.slopes_at_targets))
         missed = np.minimum(
             misfits**2 / (np.mean(misfits[misfit.has_weight] ** 2) or 1), _MOST_MISSED
         )

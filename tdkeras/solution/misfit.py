@@ -65,6 +65,10 @@ class Misfit:
             other._ends = [self._end(way, np.minimum(steepest, _STEEPEST)) for way in (-1, 1)]
         return other
 
+    @property
+    def slopes_at_targets(self) -> np.ndarray:
+        return self.weights * self._slope if self._transform else self.weights
+
     def is_beyond(self, u: np.ndarray) -> np.ndarray:
         """Where an observation with a weight has left the transform for its tangent."""
         nearest = u if self._transform is None else np.clip(u, *self._ends)

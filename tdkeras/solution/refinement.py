@@ -154,7 +154,7 @@ class Refinement:
         Else the search would chase the noise of a few prices that are nearly worthless.
         """
         misfit, u = self._misfit, defect.prices(self._objective)[:, 0]
-        slopes = np.abs(misfit(misfit.targets)[1])
+        slopes = np.abs(misfit.slopes_at_targets)
         usual = np.sqrt(np.mean((slopes * (u - misfit.targets))[misfit.has_weight] ** 2))
         steepest = _MOST_NOISE * usual / (slopes * defect.error + 1e-300)
         self._objective.misfit = misfit.gentler(np.maximum(steepest, _GENTLEST))
