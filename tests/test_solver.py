@@ -1,4 +1,5 @@
 import dataclasses
+import gc
 from unittest import mock
 
 import numpy as np
@@ -16,6 +17,16 @@ from tests.helpers import idle_steps, model_of, pide, run_of, small_recipe, tfd,
 def test_merton_call_is_right_at_the_start_and_over_the_field(call):
     assert call.y0 == pytest.approx(0.1511799, rel=3e-3)
     assert field_error(call, call.problem) < 5e-3
+
+
+def test_a_solve_leaves_no_graph_behind():
+    def operations_after_a_solve():
+        td.solve(td.catalogue.merton_call(), small_recipe(steps=2))
+        gc.collect()
+        return sum(type(each) is tf.Operation for each in gc.get_objects())
+
+    before = operations_after_a_solve()
+    assert operations_after_a_solve() <= before
 
 
 def test_the_second_output_matches_quadrature(call, rng, anywhere):

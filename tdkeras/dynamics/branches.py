@@ -230,14 +230,7 @@ def repeat(rows: Any, count: int) -> Any:
         return rows
     if rows.shape.rank == 1:
         return tf.tile(rows, [count])
-
-    @tf.custom_gradient
-    def tiled(block: tf.Tensor) -> tuple[tf.Tensor, Any]:
-        def gradient(copies: tf.Tensor) -> tf.Tensor:
-            # XLA sums the copies several times faster as a product than as a reduction.
-            total = tf.ones([1, count], block.dtype) @ tf.reshape(copies, [count, -1])
-            return tf.reshape(total, block.shape)
-
-        return tf.tile(block, [count, 1]), gradient
-
-    return tiled(rows)
+    # A product, whose gradient XLA sums several times faster than that of a tile. A custom gradient
+    # would stay in TensorFlow's registry, and keep the whole graph alive.
+    copies = tf.ones([count, 1], rows.dtype) @ tf.reshape(rows, [1, -1])
+    return tf.reshape(copies, [-1, *rows.shape[1:]])
