@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
 import tensorflow as tf
 
 from tdkeras.dynamics.branches import repeat
@@ -15,6 +16,7 @@ from tdkeras.dynamics.process import Dynamics, Noise, Tables
 # The trace of σσᵀ∇²u is a second difference over this share of the horizon: short enough to give
 # the derivative, long enough for float32.
 _PROBE_TIME = 1e-3
+_FEW_MOTIONS = 8  # so many Brownian motions get a probe each, and more share a random one
 
 
 class Hamiltonian:
@@ -65,11 +67,17 @@ class Hamiltonian:
 
     def _of_diffusion(self, t: tf.Tensor, state: tf.Tensor) -> tf.Tensor:
         dynamics, time = self.dynamics, _PROBE_TIME * self.dynamics.problem.duration
-        signs = dynamics.mix(tf.sign(self.noise.normal[:, : dynamics.brownian_size]))
-        shift = time**0.5 * dynamics.without_action(dynamics.displacement(t, state, signs))
-        sides = tf.concat([self.x + shift, self.x - shift], axis=0)
-        up, down = tf.split(landed_value(self.dynamics, self.network, repeat(t, 2), sides), 2)
-        return ((up - self.here.u) + (down - self.here.u)) / (2 * time)
+        rows, size = t.shape[0], dynamics.brownian_size
+        # A shared probe adds the cross derivatives as noise, which keeps an action off its bounds.
+        count = size if self._is_thorough and size <= _FEW_MOTIONS else 1
+        signs = tf.sign(self.noise.normal[:, :size])
+        if count > 1:
+            signs = tf.constant(np.repeat(np.eye(size), rows, axis=0) * size**0.5, t.dtype)
+        t, state, x = (repeat(part, count) for part in (t, state, self.x))
+        shift = dynamics.without_action(dynamics.displacement(t, state, dynamics.mix(signs)))
+        sides = tf.concat([x + time**0.5 * shift, x - time**0.5 * shift], axis=0)
+        values = landed_value(dynamics, self.network, repeat(t, 2), sides)
+        return tf.reduce_mean(tf.reshape(values, [-1, rows]) - self.here.u, axis=0) / time
 
     def _of_jumps(self, t: tf.Tensor, state: tf.Tensor) -> tf.Tensor:
         gradient, total = self.here.gradient, tf.zeros_like(t)

@@ -204,6 +204,19 @@ def test_the_hamiltonian_counts_small_jumps_that_the_action_scales(rng):
     assert_mean(gain(tf.constant(2 * points[1])), 4 * 0.5 / 15, slack=1e-3)
 
 
+def test_a_few_motions_give_the_hamiltonian_no_noise(rng):
+    """For u = (Σ xᵢ)², it is Σ aᵢ², whatever the cross derivatives."""
+    control = td.Control([0.0] * 3, [2.0] * 3, "max")
+    problem = pide(start=[0.0] * 3, control=control, diffusion=lambda t, x, action: action)
+    x, action = rng.uniform(0, 2, (2, 20, 3))
+
+    def square(t, y):
+        return tf.reduce_sum(y, axis=1) ** 2, t
+
+    gain = Objective(dynamics_of(problem, tf.float64), square, np.zeros(20), x, rng)
+    np.testing.assert_allclose(gain(tf.constant(action)), np.sum(action**2, axis=1), rtol=1e-6)
+
+
 @pytest.mark.parametrize("start", [0.05, 0.3])
 def test_a_source_is_earned_only_until_the_path_leaves(start, rng):
     """With f = 1, u = −x² above zero. Half an interval's f for every path would be 0.03 off."""
