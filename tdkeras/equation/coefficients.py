@@ -67,7 +67,10 @@ class Coefficients(NamedTuple):
             check_events(problem.events, horizon, probe),
             problem.reflection,
         )
-        jumps, undivided_jumps = check_jumps(problem.jumps, horizon, problem.parameters, acting)
+        span = horizon / len(np.union1d(rules.dates, horizon))
+        jumps, undivided_jumps = check_jumps(
+            problem.jumps, horizon, span, problem.parameters, acting
+        )
         checked = cls(
             terminal=terminal,
             drift=acting.function("drift", problem.drift, "tx", (problem.dim,)),

@@ -81,8 +81,13 @@ class JumpTerm(NamedTuple):
         return tf.reduce_sum(tf.reshape(moves, [count, -1, x.shape[1]]) * weights[:, None, None], 0)
 
 
-def check_jumps(given: Any, horizon: float, box: Box, probe: Probe) -> list[tuple[JumpTerm, ...]]:
-    """The measures in the parts that are simulated, and as they were given."""
+def check_jumps(
+    given: Any, horizon: float, span: float, box: Box, probe: Probe
+) -> list[tuple[JumpTerm, ...]]:
+    """The measures in the parts that are simulated, and as they were given.
+
+    The parts have the law of X right over the usual `span` from one date to the next.
+    """
     divided, whole = [], []
     for entry in [] if given is None else given if isinstance(given, list | tuple) else [given]:
         if not isinstance(entry, LevyMeasure):
@@ -91,8 +96,9 @@ def check_jumps(given: Any, horizon: float, box: Box, probe: Probe) -> list[tupl
                 f"of them; got {checks.describe(entry)}."
             )
         whole.append(_term(*entry.split(horizon), horizon, box, probe))
-        parts = entry.parts(horizon)
-        divided += [_term(*p, horizon, box, probe) for p in parts] if parts[1:] else whole[-1:]
+        parts = entry.parts(span)
+        is_whole = len(parts) == 1 and parts[0][1] == whole[-1].small_variance
+        divided += whole[-1:] if is_whole else [_term(*p, horizon, box, probe) for p in parts]
     return [tuple(term for term in terms if term.clock_rate > 0) for terms in (divided, whole)]
 
 

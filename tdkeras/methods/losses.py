@@ -23,6 +23,8 @@ _SMALL = 0.1  # of the spread of u: under this, errors that reach the start coun
 _NONLOCAL_WEIGHT = 0.1  # its head has its own weights, so this only scales the reported loss
 # The gradient's loss counts for more as √d, but its noise must not drown u.
 _GRADIENT_WEIGHT, _GRADIENT_WEIGHT_A_ROOT, _GRADIENT_RATIO = 0.25, 0.05, 2.0
+# Before a date on which u jumps, its slope is carried by a few huge targets.
+_GRADIENT_RATIO_AT_JUMPS = 0.1
 # Each direction in which the gradient's errors are independent is a measurement of its own, so
 # beyond this many its weight grows with their number.
 _DIRECTIONS_A_VALUE = 2
@@ -93,7 +95,9 @@ def losses(
     steepness = tf.maximum(mean_square(targets.gradient * lengths, relative), 0.1 / dim)
     slope_errors = (gradient - targets.gradient) * (lengths * targets.has_gradient)
     slope_loss = mean_square(slope_errors, relative) / steepness
-    most = tf.math.divide_no_nan(_GRADIENT_RATIO * (1 + 1 / dim) * td_loss, slope_loss)
+    jumps_on_dates = network.rules.events and not plan.smoothness.dates
+    ratio = _GRADIENT_RATIO_AT_JUMPS if jumps_on_dates else _GRADIENT_RATIO
+    most = tf.math.divide_no_nan(ratio * (1 + 1 / dim) * td_loss, slope_loss)
     slope_weight = tf.minimum(most, max(_GRADIENT_WEIGHT, _GRADIENT_WEIGHT_A_ROOT * dim**0.5))
     if network.has_additive_part:  # which alone can fit so many directions
         directions = effective_rank(slope_errors * tf.sqrt(weight * relative)[:, None])

@@ -154,3 +154,15 @@ def test_any_cutoff_keeps_the_variance(y, cutoff):
 def test_impossible_parameters_are_refused_by_name(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_the_default_cutoff_keeps_the_law_from_one_date_to_the_next():
+    """The excess kurtosis that is lost in a month, against the measure's own cumulant."""
+    (term,) = td.catalogue.monthly_barrier().coefficients.jumps
+    alpha, beta, delta = 15.0, -5.0, 0.5
+    gamma = np.sqrt(alpha**2 - beta**2)
+    variance = delta * alpha**2 / gamma**3
+    fourth = 3 * variance * (alpha**2 + 4 * beta**2) / gamma**4
+    nodes, weights, _ = term.law.rule
+    kept = term.total_rate * (weights * nodes**4).sum()
+    assert 12 * abs(fourth - kept) / variance**2 < 5e-3
