@@ -228,9 +228,4 @@ def repeat(rows: Any, count: int) -> Any:
     """One copy for each branch."""
     if not tf.is_tensor(rows):  # one number for all rows
         return rows
-    if rows.shape.rank == 1:
-        return tf.tile(rows, [count])
-    # A product, whose gradient XLA sums several times faster than that of a tile. A custom gradient
-    # would stay in TensorFlow's registry, and keep the whole graph alive.
-    copies = tf.ones([count, 1], rows.dtype) @ tf.reshape(rows, [1, -1])
-    return tf.reshape(copies, [-1, *rows.shape[1:]])
+    return tf.tile(rows, [count] + [1] * (rows.shape.rank - 1))
