@@ -55,10 +55,12 @@ def noisy_regulator(model: Regulator) -> td.PIDE:
             return tf.pad(regimes.linear_drift(x, model.drifts) + action, regime)
         return x @ tf.constant(model.drifts[0].T, x.dtype) + action
 
+    noises = np.pad(model.noises, [*regime, (0, dim)])
+    own = regulators.ACTION_VOLATILITY * np.eye(*noises.shape[1:], k=dim)
+
     def diffusion(t: tf.Tensor, x: tf.Tensor, action: tf.Tensor) -> tf.Tensor:
-        own = regulators.ACTION_VOLATILITY * action[:, :, None] * np.eye(dim)
-        given = regimes.by_regime(x, model.noises) if switches else 0 * own + model.noises[0]
-        return tf.pad(tf.concat([given, own], axis=2), [*regime, (0, 0)])
+        given = regimes.by_regime(x, noises) if switches else noises[0]
+        return tf.pad(action, regime)[:, :, None] * own + given
 
     shocks = td.CompoundPoisson(
         np.pad(regulators.shock_rates(dim), regime[1]),

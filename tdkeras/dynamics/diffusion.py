@@ -37,9 +37,10 @@ class Diffusion:
         coefficients = problem.coefficients
         self.size = coefficients.noise_size
         self._dim = problem.dim
-        self.volatility: Drift | None = coefficients.volatility
-        if (box := problem.reflection) and (given := self.volatility):  # it may fail outside
-            self.volatility = lambda t, x: given(t, box.inside(x))
+        self.volatility: Drift | None = None
+        if given := coefficients.volatility:
+            box = problem.reflection  # outside which σ may fail
+            self.volatility = lambda t, x: given.unpadded(t=t, x=box.inside(x) if box else x)
         mixing = coefficients.mixing
         self.mixing = None if mixing is None else tf.constant(mixing, dtype)
         self.is_coupled = scheme.is_coupled

@@ -73,17 +73,20 @@ class UserFunction:
 
     def __call__(self, *positional: tf.Tensor, **named: tf.Tensor) -> tf.Tensor:
         given = dict(zip(self._order, positional, strict=False), **named)
+        result = self.unpadded(**given)
+        if self.row_shape and (padding := given["x"].shape[1] - self._dim):
+            return tf.pad(result, [[0, 0], [0, padding], [0, 0]][: 1 + len(self.row_shape)])
+        return result
+
+    def unpadded(self, /, **given: tf.Tensor) -> tf.Tensor:
+        """Without the zeros for the columns that follow x, which can double a matrix."""
         state = given["x"]
         if self._constant is not None:
             shape = [state.shape[0] or tf.shape(state)[0], *self.row_shape]
-            result = tf.broadcast_to(tf.constant(self._constant, state.dtype), shape)
-        else:
-            working = state.dtype if state.dtype in self._dtypes else self._dtypes[0]
-            arguments = {name: tf.cast(a, working) for name, a in self._bound(given).items()}
-            result = tf.cast(self._call(arguments, working), state.dtype)
-        if self.row_shape and (padding := state.shape[1] - self._dim):
-            return tf.pad(result, [[0, 0], [0, padding], [0, 0]][: 1 + len(self.row_shape)])
-        return result
+            return tf.broadcast_to(tf.constant(self._constant, state.dtype), shape)
+        working = state.dtype if state.dtype in self._dtypes else self._dtypes[0]
+        arguments = {name: tf.cast(a, working) for name, a in self._bound(given).items()}
+        return tf.cast(self._call(arguments, working), state.dtype)
 
     def reads(self, name: str) -> bool:
         """Whether the result can depend on the argument of this name."""
