@@ -102,11 +102,12 @@ def copying_checkpoints(step, folder, copy):
         yield callback
 
 
-def solve_and_resume(step, folder, *arguments):
+def solve_and_resume(step, folder, *arguments, **options):
     """A whole solve, and one that carries on from its checkpoint of this step."""
     with copying_checkpoints(step, folder / "whole", folder / "part") as callback:
-        whole = td.solve(*arguments, checkpoint_dir=folder / "whole", callbacks=[callback])
-    solution, steps = resumed(*arguments, checkpoint_dir=folder / "part")
+        kept = {"checkpoint_dir": folder / "whole", "callbacks": [callback]}
+        whole = td.solve(*arguments, **kept, **options)
+    solution, steps = resumed(*arguments, checkpoint_dir=folder / "part", **options)
     assert steps[0] == step + 1
     return whole, solution
 
