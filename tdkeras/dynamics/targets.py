@@ -17,10 +17,12 @@ from tdkeras.dynamics.branches import PICK, branches, repeat
 from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.hamiltonian import Hamiltonian
 from tdkeras.dynamics.local import Local, Network, arrival_solution, local_solution, with_action
-from tdkeras.dynamics.nonlocal_term import nonlocal_target
+from tdkeras.dynamics.nonlocal_term import landed_value, nonlocal_target
 from tdkeras.dynamics.policy import Policy
 from tdkeras.dynamics.process import Dynamics, Noise, Tables
 from tdkeras.dynamics.transition import Transition, transition
+
+_MOST_SWITCHES = 4  # coordinates of two values that each get a call of the network
 
 
 def td_target(
@@ -91,7 +93,7 @@ def td_target(
     ahead += step.move.reward
     # Summing differences from u keeps the rounding of the weights out of the result.
     change = (ahead - repeat(here.u, count)) * step.move.likelihood
-    slope = repeat(dynamics.with_meaning(here.gradient), count)
+    slope = repeat(_slope_for_jumps(dynamics, network, t + margin, x, here), count)
     for process, table, jumps in zip(dynamics.jumps, tables, draw.jumps, strict=True):
         # Remove the part of the jumps' noise that is linear in the displacement.
         moves = dynamics.without_action(process.martingale(ts + margin, xs, hs, table, jumps))
@@ -114,6 +116,25 @@ def td_target(
         slope = coefficients.driver_slope("nonlocal_term", t + margin, x, **here.arguments)
         expected += h * slope * error
     return here, here.u + expected + 0.5 * h * source(here, 1)
+
+
+def _slope_for_jumps(
+    dynamics: Dynamics, network: Network, t: tf.Tensor, state: tf.Tensor, here: Local
+) -> tf.Tensor:
+    """∇u, but the secant along a coordinate of two values, as a switch can make most noise."""
+    slope, lattice = dynamics.with_meaning(here.gradient), dynamics.lattice
+    if not (lattice and 0 < lattice.is_binary.sum() <= _MOST_SWITCHES):
+        return slope
+    x, (columns,) = dynamics.without_action(state), np.nonzero(lattice.is_binary)
+    axes, ends = (
+        tf.constant(part[columns], x.dtype)
+        for part in (np.eye(x.shape[1]), lattice.low + lattice.high)
+    )
+    moves = tf.stop_gradient(ends[:, None] - 2 * tf.matmul(axes, x, transpose_b=True))
+    flipped = tf.reshape(x + moves[:, :, None] * axes[:, None], [-1, x.shape[1]])
+    there = landed_value(dynamics, network, repeat(t, len(columns)), flipped)
+    secants = tf.math.divide_no_nan(tf.reshape(there, moves.shape) - here.u, moves)
+    return slope + tf.matmul(tf.where(tf.math.is_finite(secants), secants, 0), axes, True)
 
 
 def _survival(dynamics: Dynamics, step: Transition) -> tf.Tensor:
