@@ -14,6 +14,7 @@ from tdkeras.network.models import SolutionModel
 _POINTS = 256
 _SEARCH = np.geomspace(0.003, 2, 5), np.geomspace(0.01, 1, 3)  # steps in each round, in scales
 _SAMPLES, _LANDINGS = (4, 16), 200  # of the Hamiltonian's noise at a point; and about so many jumps
+_STRETCHES = 0.7, 1.0, 1.4, 2.0  # of the move found: one that stops short counts noise as a gain
 _FAR_TRIALS = 3  # on other peaks
 
 
@@ -52,7 +53,8 @@ def policy_gap(
     for lengths in _SEARCH:
         best = ascend(dynamics, search, best, head.scale, lengths)
     far = own + 2 * head.scale * rng.normal(size=(_FAR_TRIALS, *own.shape))
-    best = search.best_of(np.clip([best, *far], control.low, control.high))
+    along = own + np.multiply.outer(_STRETCHES, best - own)
+    best = search.best_of(np.clip([*along, *far], control.low, control.high))
     best = tf.constant(best, dynamics.dtype)
     # Noise flatters the best action on its own draw by as much as it harms it on a fresh one.
     gain = np.nanmean([each(best) - each(tf.constant(own)) for each in (search, fresh)], axis=0)

@@ -100,7 +100,10 @@ class Report(Record):
         if lost > max(GOOD, seen, self._sure_field_error) and not self.doubts:
             worst = max(lost + self._share(at_point), self.field_error or 0)
             grade = "Fair" if worst <= FAIR else "Poor"
-            return f"{grade}: a better policy could add about {lost:.1%}. Give more `steps`."
+            return (
+                f"{grade}: a better policy could add about {lost:.1%}. Give more `steps`, unless "
+                "a check on more `paths` lowers that."
+            )
         at_point += self.policy_gap or 0.0
         worst = max(self._share(at_point), self.field_error or 0.0)
         where = "at this point" if self.field_error is None else "at this point and over the paths"
