@@ -87,7 +87,8 @@ def test_events_act_in_their_order_on_both_sides_of_a_date_also_when_served(tmp_
         td.Event(1 + 1e-9, lambda t, x, u: u + 1),
     ]
     problem = pide(start=[3.0], diffusion=0.5, events=events)
-    solution = td.load(td.solve(problem, small_recipe(steps=900)).save(tmp_path))
+    recipe = small_recipe(steps=900, paths=128, width=48)
+    solution = td.load(td.solve(problem, recipe).save(tmp_path))
     t, x = np.array([0.0, 0.29, 0.3, 0.3 + 1e-9, 0.9, 1.0]), np.array([3, 3, 3, 2, 2, 2.0])[:, None]
     np.testing.assert_allclose(solution.value(t, x), [7, 7, 7, 3, 3, 3], rtol=5e-3)
     t[3] = 0.300001

@@ -107,5 +107,5 @@ def branching_on_replicas():
         terminal=lambda x: x[:, 0],
         drift=lambda t, x: tf.cond(tf.reduce_min(t) >= 0, lambda: 0.1 * x, lambda: x),
     )
-    recipe = td.Recipe(steps=100, paths=64, width=16, blocks=1)
+    recipe = td.Recipe(steps=300, paths=64, width=16, blocks=1)
     return td.solve(problem, recipe, tolerance=0.05, strategy=strategy).y0
