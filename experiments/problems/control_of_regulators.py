@@ -56,7 +56,7 @@ def noisy_regulator(model: Regulator) -> td.PIDE:
         return x @ tf.constant(model.drifts[0].T, x.dtype) + action
 
     noises = np.pad(model.noises, [*regime, (0, dim)])
-    own = regulators.ACTION_VOLATILITY * np.eye(*noises.shape[1:], k=dim)
+    own = regulators.ACTION_VOLATILITY * np.eye(noises.shape[1], noises.shape[2], k=dim)
 
     def diffusion(t: tf.Tensor, x: tf.Tensor, action: tf.Tensor) -> tf.Tensor:
         given = regimes.by_regime(x, noises) if switches else noises[0]
