@@ -165,6 +165,8 @@ def _fewest_intervals(problem: PIDE, tolerance: float | None) -> tuple[int, str]
         return _INTERVALS_WITH_AN_OBSTACLE, "for the `obstacle`"
     if tolerance:
         wanted = USUAL_INTERVALS * (_USUAL_BIAS / tolerance) ** 0.5
+        # No training removes the bias, so save on intervals only while it is half the tolerance.
+        wanted = max(wanted, min(2**0.5 * wanted, USUAL_INTERVALS))
         return round(np.clip(wanted, *_INTERVALS_FOR_A_TOLERANCE)), "for the `tolerance`"
     return USUAL_INTERVALS, "by default"
 

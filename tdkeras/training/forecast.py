@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tdkeras.recipes import Recipe
-from tdkeras.training.stages import Outcome, Stage, next_stage
+from tdkeras.training.stages import Outcome, Stage, next_stage, work_so_far
 
-# The error falls as steps^−order: with order 1 where the fit limits it, and ½ where noise does.
-_FIRST_ORDER, _ORDERS = 0.75, (0.25, 1.0)
+# The error falls as work^−order: with order 1 where the fit limits it, and ½ or less elsewhere.
+_FIRST_ORDER, _ORDERS = 0.5, (0.25, 1.0)
 _TREND = 3  # stages; one check is too noisy, and the first ones say little about the last
 
 
@@ -24,11 +24,11 @@ def forecast(
     recipe: Recipe, outcomes: Sequence[Outcome], present: Stage, tolerance: float, intervals: int
 ) -> Forecast:
     """Plays the rule for the stages forward, on the errors that the `outcomes` so far foretell."""
-    last, order = outcomes[-1], _order(outcomes[-_TREND:])
+    last, done, order = outcomes[-1], work_so_far(outcomes)[-1], _order(outcomes)
     played = list(outcomes)
     stage: Stage | str = present
     while isinstance(stage, Stage):
-        error = last.likely * (last.stage.steps / stage.steps) ** order
+        error = last.likely * (done / (work_so_far(played)[-1] + stage.work)) ** order
         played.append(Outcome(stage, error, error))
         if error <= tolerance:
             break
@@ -37,7 +37,7 @@ def forecast(
 
 
 def _order(outcomes: Sequence[Outcome]) -> float:
-    steps, errors = np.log([(each.stage.steps, each.likely) for each in outcomes]).T
-    if not (np.ptp(steps) and np.isfinite(errors).all()):
+    work, errors = np.log([work_so_far(outcomes), [each.likely for each in outcomes]])[:, -_TREND:]
+    if not (np.ptp(work) and np.isfinite(errors).all()):
         return _FIRST_ORDER
-    return float(np.clip(-np.polyfit(steps, errors, 1)[0], *_ORDERS))
+    return float(np.clip(-np.polyfit(work, errors, 1)[0], *_ORDERS))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,10 +19,9 @@ _STEPS_AN_INTERVAL = 14  # g must first reach t = 0
 _WORTH_XLA = 1000  # fewer do not repay the compiling
 _MAY_STALL = 1500  # shorter stages have errors too erratic to compare
 _WORTH_MORE_PATHS = 6000  # by then noise limits the error
-# How a run grows. Its error falls about as 1/steps.
-_GROWTH = 1.5, 8.0  # the least and the most, from one stage to the next
-_AIM = 0.75  # of the tolerance, so that a stage seldom misses it narrowly
-_STALLED, _FAR_LONGER = 0.85, 2  # of the error, after so many times the steps
+# How a run grows. Its error falls about as 1/√work, and the work of earlier stages counts.
+_GROWTH = 1.0, 12.0  # a stage's least and most work, over that of all before it
+_STALLED, _FAR_LONGER = 0.85, 3  # of the error, after so many times the work
 _CAP, _WIDEST = 30, 4  # times the usual steps, and the recipe's width
 _PAPERS_WIDTH_FOR_XLA = 64  # a narrower network of the paper's is no faster for it
 
@@ -33,6 +33,10 @@ class Stage(NamedTuple):
     paths: int
     width: int | None
     jit_compile: bool
+
+    @property
+    def work(self) -> int:
+        return self.steps * self.paths
 
 
 class Outcome(NamedTuple):
@@ -72,20 +76,26 @@ def next_stage(
         last = outcomes[-1].stage
         if left <= last.steps // 2:
             return f"the cap of {most_steps(recipe):,} `steps` is reached"
-        growth = min(max(outcomes[-1].likely / _AIM / tolerance, _GROWTH[0]), _GROWTH[1])
-        steps, width = last.steps * growth, last.width or width
+        excess = min(outcomes[-1].likely / tolerance, _GROWTH[1])
+        growth = min(max(excess**2 - 1, _GROWTH[0]), _GROWTH[1])
+        steps, width = growth * work_so_far(outcomes)[-1] / recipe.paths, last.width or width
         if _has_stalled(outcomes):
             if width >= _WIDEST * recipe.width or _has_stalled(outcomes[:-1]):
                 return "progress has stalled"
             width *= 2
-    paths = recipe.paths * (2 if steps > _WORTH_MORE_PATHS else 1)
-    count = min(BLOCK * math.ceil(steps / BLOCK), left)
-    return Stage(count, paths, width, recipe.jit_compile and count >= _WORTH_XLA)
+    factor = 2 if steps > 2 * _WORTH_MORE_PATHS else 1
+    count = min(BLOCK * math.ceil(steps / factor / BLOCK), left)
+    return Stage(count, factor * recipe.paths, width, recipe.jit_compile and count >= _WORTH_XLA)
+
+
+def work_so_far(outcomes: Sequence[Outcome]) -> list[int]:
+    """At the end of each stage."""
+    return list(itertools.accumulate(outcome.stage.work for outcome in outcomes))
 
 
 def _has_stalled(outcomes: Sequence[Outcome]) -> bool:
-    """Against far shorter stages only: a check's noise hides what a little more work gains."""
-    *before, last = outcomes
-    shorter = (each for each in before if _FAR_LONGER * each.stage.steps <= last.stage.steps)
+    """Against far less work only: a check's noise hides what a little more gains."""
+    last, work = outcomes[-1], work_so_far(outcomes)
+    shorter = itertools.compress(outcomes, (_FAR_LONGER * each <= work[-1] for each in work))
     best = min((each.likely for each in shorter), default=math.inf)
     return last.stage.steps > _MAY_STALL and last.likely > _STALLED * best

@@ -65,7 +65,7 @@ def _in_stages(run: Run, reporter: Reporter, tolerance: float) -> tuple[Solution
             verifier = _verifier(run, run.model.copy())
         verifier.model.set_matrices(weights)
         stages = [*(outcome.stage for outcome in run.outcomes), run.stage]
-        paths = sum(each.steps * each.paths for each in stages) // max(_POINTS_A_PATH, intervals)
+        paths = sum(each.work for each in stages) // max(_POINTS_A_PATH, intervals)
         rng = stream(run.seed, CHECKS, len(stages))
         try:
             estimate = verifier.field_within(rng, paths, tolerance)

@@ -119,30 +119,47 @@ class FieldEstimate:
     """
 
     def __init__(self, size: float, pool: float = math.inf) -> None:
-        self.points = 0
         self._size, self._pool = size, pool
         self._rounds: list[list[float]] = []
+        self._shapes: list[tuple[int, ...]] = []  # each round's points and restarts
 
     def add(self, network: np.ndarray, samples: np.ndarray, weights: Any = 1.0) -> None:
         """`samples [points, restarts]` of u, with `weights` if the points were chosen unevenly."""
         check_finite(samples)
         mean, scatter = samples.mean(axis=1), samples.var(axis=1, ddof=1)
         noise = scatter / samples.shape[1]
-        squares = weights * ((mean - network) ** 2 - noise)
+        squares = (mean - network) ** 2 - noise
+        fourths = squares**2 - 2 * noise**2  # of the errors; a little high
         self._rounds.append(
             [
-                squares.mean(),
-                squares.var() / len(mean),
+                np.mean(weights * squares),
+                np.var(weights * squares, ddof=1) / len(mean),
                 np.mean(weights * (mean**2 - noise - network**2)),
                 np.mean(weights * scatter),
-                np.mean(np.maximum(squares**2 / weights - 2 * weights * noise**2, 0)) / self._pool,
+                np.mean(weights * fourths),
             ]
         )
-        self.points += len(mean)
+        self._shapes.append(samples.shape)
+
+    @property
+    def _shares(self) -> np.ndarray:
+        """Restarts grow only where noise hides the error, and there a round is worth as many."""
+        _, restarts = np.transpose(self._shapes)
+        return restarts / restarts.sum()
+
+    @property
+    def points(self) -> int:
+        """As many of equal weight would tell as much."""
+        return round(1 / np.sum(self._shares**2 / np.transpose(self._shapes)[0]))
+
+    @property
+    def _means(self) -> np.ndarray:
+        return self._shares @ self._rounds
 
     def _relative(self, spreads: float) -> float:
-        square, variance, _, _, of_pool = np.mean(self._rounds, axis=0)
-        shifted = max(square, 0) + spreads * math.sqrt(variance / len(self._rounds) + of_pool)
+        square, *_, fourth = self._means
+        variance = (self._shares**2 @ self._rounds)[1] + max(fourth, 0) / self._pool
+        shifted = max(square, 0) + spreads * math.sqrt(variance)
         return math.sqrt(max(shifted, 0)) / self.size if self.size else float(shifted > 0)
 
     @property
@@ -169,7 +186,7 @@ class FieldEstimate:
     @property
     def size(self) -> float:
         """The root mean square of u."""
-        return math.sqrt(max(self._size**2 + np.mean(self._rounds, axis=0)[2], 0))
+        return math.sqrt(max(self._size**2 + self._means[2], 0))
 
     @property
     def restarts(self) -> int:
@@ -177,5 +194,5 @@ class FieldEstimate:
         if not self._rounds:
             return 4
         square = max(self.error, self.noise) ** 2 * self.size**2
-        ratio = np.mean(self._rounds, axis=0)[3] / square if square else 1.0
-        return int(2 ** np.clip(round(math.log2(ratio + 1)), 2, 5))
+        ratio = self._means[3] / square if square else 1.0
+        return int(2 ** np.clip(round(math.log2(ratio + 1)), 2, 7))

@@ -231,7 +231,8 @@ class Verifier:
 
     def field_within(self, rng: np.random.Generator, paths: int, tolerance: float) -> FieldEstimate:
         """The error over the field, on about this many paths unless it is near the `tolerance`."""
-        rows = self._prepare(_MOST_ROWS if paths > 8 * _MOST_ROWS else _MOST_ROWS // 4, 0)
+        rows = _MOST_ROWS if paths > 8 * _MOST_ROWS else _MOST_ROWS // 4
+        rows = self._prepare(rows, paths / rows)
         return self.field(rng, rows, max(paths // rows, _FIELD_EFFORT), tolerance)
 
     def field(
@@ -252,10 +253,12 @@ class Verifier:
         hints = np.square(hints - network) + 1e-300
         chances = (hints / hints.sum() + np.sqrt(hints) / np.sqrt(hints).sum() + 1 / len(t)) / 3
         estimate = FieldEstimate(float(np.sqrt(np.mean(network**2))), len(t))
+        # Enough points must be left: in a round, for their scatter, and in all, for the tail.
+        most_restarts = max(4, rows // 32, rows // max(16, _FIELD_POINTS // rounds))
         for done in range(_PATIENCE * rounds):
             if done >= rounds and estimate.error >= enough:
                 break
-            restarts = min(estimate.restarts, 2 ** int(math.log2(max(4, rows // 32))))
+            restarts = min(estimate.restarts, 2 ** int(math.log2(most_restarts)))
             # Evenly along the cumulated chances, from the least error to the largest.
             order, count = np.argsort(chances), rows // restarts
             levels = (np.arange(count) + rng.random(count)) / count

@@ -63,11 +63,14 @@ def test_ctrl_c_before_any_check_has_nothing_to_return():
         at_tolerance(run, Mock(), 0.01)
 
 
-@pytest.mark.parametrize(("order", "is_met"), [(1.0, True), (0.5, True), (0.3, False)])
-def test_a_forecast_foretells_a_run_whose_error_is_a_power_of_the_steps(order, is_met):
+@pytest.mark.parametrize(
+    ("first", "order", "is_met"), [(0.4, 1.0, True), (0.02, 0.5, True), (0.01, 0.3, False)]
+)
+def test_a_forecast_foretells_a_run_whose_error_is_a_power_of_the_work(first, order, is_met):
     recipe, tolerance, outcomes = td.Recipe(), 1e-3, []
     while not isinstance(stage := next_stage(recipe, outcomes, tolerance, 1), str):
-        error = 0.01 * (250 / stage.steps) ** order * (10 if order == 1 else 1)
+        work = stage.work + sum(outcome.stage.work for outcome in outcomes)
+        error = first * (250 * recipe.paths / work) ** order
         outcomes.append(Outcome(stage, error, error))
         if error <= tolerance:
             break
@@ -139,10 +142,37 @@ def test_a_noisy_check_goes_on_until_it_can_tell(error, is_met, rng, monkeypatch
     run = run_of(problem, small_recipe(intervals=4))
     verifier = Verifier(problem, run.model, run.analysis.plan, may_jit=False)
     monkeypatch.setattr(verifier, "served", lambda t, x: np.full(len(t), 1 + error))
-    monkeypatch.setattr(verifier, "restarted", lambda t, *_: rng.normal(1, 0.07, len(t)))
+    verifier.restarted = Mock(side_effect=lambda t, *_: rng.normal(1, 0.07, len(t)))
     estimate = verifier.field(rng, 512, rounds=4, enough=0.01)
     assert estimate.is_within(0.01) == is_met
-    assert (estimate.points > 128 + 3 * 32) == is_met  # more than four rounds
+    assert (verifier.restarted.call_count > 2 + 4) == is_met  # the pool's two, and four rounds
+
+
+def checks_of_a_known_error(noise, spread, tolerance, rng):
+    """Errors of root mean square 0.1%. They and the paths' noise have a lognormal size."""
+
+    def points(count, *_):
+        size = 1e-3 * np.exp(spread * rng.normal(size=count) - spread**2)
+        return size * rng.normal(size=count), noise * size[:, None]
+
+    verifier = SimpleNamespace(
+        dynamics=Mock(),
+        _spreading=SimpleNamespace(points=points),
+        served=lambda t, x: 1 + t,
+        restarted=lambda t, x, *_: rng.normal(1, x[:, 0]),
+    )
+    return [Verifier.field(verifier, rng, 2048, 14, tolerance) for _ in range(100)]
+
+
+@pytest.mark.parametrize(("noise", "spread"), [(16, 0.35), (16, 0.9), (4, 0.9)])
+def test_a_check_tells_an_error_from_one_half_as_large_again(noise, spread, rng):
+    """Also where one path's noise is sixteen times the error, or both lie at a few points."""
+    strict, loose = (
+        checks_of_a_known_error(noise, spread, each, rng) for each in (1e-3 / 1.5, 13e-4)
+    )
+    assert sum(each.is_within(1e-3 / 1.5) for each in strict) <= 5
+    assert sum(each.is_within(13e-4) for each in loose) >= 75
+    assert sum(each.at_most >= 1e-3 for each in strict + loose) >= 185
 
 
 @pytest.mark.parametrize(("dim", "width"), [(1, 10), (4, 7)])  # 7 is also the value head's
