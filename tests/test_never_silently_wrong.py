@@ -190,6 +190,19 @@ def test_the_step_has_no_bias_from_the_kinks_of_a_table():
     assert plan.intervals < 32  # it is the stencil that is right, and not a fine grid
 
 
+@pytest.mark.parametrize(("kink", "intervals"), [(0.2, None), (0.2, 48), (0.03, None)])
+def test_a_slight_kink_at_the_start_puts_no_spike_into_the_step(kink, intervals):
+    """Near the kink a move's variance has the slope of E σ²(X), and no steeper one."""
+    problem = pide(start=[0.0], diffusion=lambda t, x: 0.2 * (1 + 2.5 * kink * tf.nn.relu(x)))
+    _, dynamics, _ = analyse(problem, small_recipe(intervals=intervals, dtype="float64"))
+    spots, (normals, weights) = np.linspace(-0.01, 0.01, 41), special.roots_hermitenorm(9)
+    x, w = (tf.constant(a.reshape(-1, 1)) for a in np.meshgrid(spots, normals))
+    h = tf.ones(len(x), tf.float64) / 24
+    moves = dynamics.diffusion.step(lambda t, y: 0 * y, 0 * h, x, h, w, w) - x
+    variance = 24 * weights / weights.sum() @ np.reshape(moves**2, (len(normals), -1))
+    assert np.abs(np.gradient(variance, spots)).max() < 2 * 0.2**2 * 2.5 * kink
+
+
 def test_the_grid_keeps_the_two_faces_of_a_corridor_apart():
     """Backwards with the exact law of a move, and the solver's own chance of crossing."""
     _, dynamics, _ = analyse(delicate.double_no_touch(), small_recipe(dtype="float64"))

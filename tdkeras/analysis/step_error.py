@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.analysis.pilot import Pilot
-from tdkeras.dynamics.diffusion import variances
+from tdkeras.dynamics.diffusion import STENCIL, variances
 from tdkeras.dynamics.grid import Grid
 from tdkeras.dynamics.policy import Feedback, Policy
 from tdkeras.dynamics.process import Dynamics
@@ -17,6 +17,9 @@ from tdkeras.dynamics.simulator import Simulator, Step, stacked
 # Over one deviation of an interval's move, as shares of σ: the second difference of σ or of b√h,
 # and the first difference of σ. The grid keeps that of a geometric Brownian motion under 0.3.
 _MOST_BEND, _MOST_SLOPE = 0.02, 0.35
+# A smooth σ bends alike over a short move and a long one. At a kink it does not, however slight
+# that is, and the usual stencil would put a spike into u there.
+_MOST_KINK = 3e-4
 _MOST_CIR_SLOPE = 0.1  # its draw holds the other coordinates still, which is of first order
 _PROBE_ROWS, _NUMBERS = 512, 2**22  # the second bounds the memory of a probe and of a walk
 _ROWS, _ROUNDS = 8192, 8
@@ -26,7 +29,7 @@ _CLIPPED = 0.01  # of the rewards at either end, whose noise would hide the erro
 
 
 def is_rough(dynamics: Dynamics, pilot: Pilot, policy: Policy) -> bool:
-    """Whether σ or b is far from affine over a typical move, or σ far from constant."""
+    """Whether σ or b is far from affine over a typical move, or σ has a kink or is steep."""
     coefficients, diffusion, dim = dynamics.coefficients, dynamics.diffusion, dynamics.problem.dim
     volatility, drift = coefficients.volatility, coefficients.drift
     if not coefficients.has_diffusion or not (drift.reads("x") or volatility):
@@ -41,7 +44,7 @@ def is_rough(dynamics: Dynamics, pilot: Pilot, policy: Policy) -> bool:
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (rows, diffusion.size))
     move = diffusion.displacement(t, x, diffusion.mix(tf.constant(signs, x.dtype))).numpy()
     is_cir = np.isin(np.arange(x.shape[1]), diffusion.cir.columns if diffusion.cir else [])
-    points = [x + way * root_h * np.where(is_cir, 0, move) for way in (1, 0, -1)]
+    points = [x + way * root_h * np.where(is_cir, 0, move) for way in (1, 0, -1, STENCIL, -STENCIL)]
 
     def exceeds(change: np.ndarray, scale: np.ndarray, most: float | np.ndarray) -> bool:
         """On average over the points, for some coordinate that diffuses."""
@@ -49,17 +52,20 @@ def is_rough(dynamics: Dynamics, pilot: Pilot, policy: Policy) -> bool:
             shares = np.nan_to_num(np.abs(change[:, :dim]) / scale[:, :dim], posinf=0)
         return bool((np.minimum(shares, 1).mean(axis=0) > most).any())
 
-    up, middle, down = (drift(t, y).numpy() for y in points)
+    up, middle, down = (drift(t, y).numpy() for y in points[:3])
     if exceeds(root_h * (up + down - 2 * middle), np.abs(move).mean(0, keepdims=True), _MOST_BEND):
         return True
     if not volatility:
         return False
-    up, middle, down = (volatility(t, y) for y in points)
-    bend, slope, scale = (
-        np.sqrt(variances(each)) for each in (up + down - 2 * middle, (up - down) / 2, middle)
+    up, middle, down, near_up, near_down = (volatility(t, y) for y in points)
+    bend, near_bend = up + down - 2 * middle, (near_up + near_down - 2 * middle) / STENCIL**2
+    limits = (
+        (bend, _MOST_BEND),
+        (near_bend - bend, _MOST_KINK),
+        ((up - down) / 2, np.where(is_cir[:dim], _MOST_CIR_SLOPE, _MOST_SLOPE)),
     )
-    most_slope = np.where(is_cir[:dim], _MOST_CIR_SLOPE, _MOST_SLOPE)
-    return exceeds(bend, scale, _MOST_BEND) or exceeds(slope, scale, most_slope)
+    scale = np.sqrt(variances(middle))
+    return any(exceeds(np.sqrt(variances(change)), scale, most) for change, most in limits)
 
 
 def held(dynamics: Dynamics, action: np.ndarray | None) -> Policy:

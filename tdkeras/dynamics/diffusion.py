@@ -17,7 +17,7 @@ Drift = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 
 # Finite differences of σ use this share of a Brownian increment: small enough to give the
 # derivative, large enough for float32.
-_STENCIL = 0.1
+STENCIL = 0.1
 # A rough σ gets a whole deviation, as in Platen's scheme. A narrow stencil would take a kink for a
 # huge curvature, whose square adds to the variance.
 _WIDE_STENCIL = 1.0
@@ -153,12 +153,12 @@ class Diffusion:
         for members, drivers in cir.groups:
             near, far = (
                 volatility(middle, cir.placed(x, tf.where(members, height, average)))
-                for height in (moments.average, (1 + _STENCIL) ** 2 * moments.average)
+                for height in (moments.average, (1 + STENCIL) ** 2 * moments.average)
             )
             held, near, far = (self._loadings(s, cir.columns[drivers]) for s in (scale, near, far))
             plain = tf.gather(normal * root_h, drivers, axis=1)
             drawn = tf.gather(martingale / deviation, drivers, axis=1)
-            noise += (near - held) * plain + (far - near) / _STENCIL * (drawn - plain)
+            noise += (near - held) * plain + (far - near) / STENCIL * (drawn - plain)
         moving = (~cir.is_cir).reshape([-1] + [1] * (scale.shape.rank - 2))
         scale = tf.where(moving, scale, tf.zeros_like(scale))
         noise = tf.where(cir.is_cir, tf.zeros_like(noise), noise)
@@ -193,9 +193,9 @@ class Diffusion:
         assert self.volatility is not None
         deviation = _deviations(scale)
         size = deviation * root_h
-        shift = tf.where(deviation > 2 * _TINY, _STENCIL * size, tf.zeros_like(size))
+        shift = tf.where(deviation > 2 * _TINY, STENCIL * size, tf.zeros_like(size))
         up, down = (_deviations(self.volatility(t, x + way)) for way in (shift, -shift))
-        growth = (up - down) / (up + down) / (_STENCIL * tf.maximum(size, _TINY))
+        growth = (up - down) / (up + down) / (STENCIL * tf.maximum(size, _TINY))
         exponent = noise - 0.5 * growth * size**2
         increment = mixed * root_h
         euler = _times(scale, increment)
@@ -223,7 +223,7 @@ class Diffusion:
         scale = volatility(t, x)
 
         def derivatives(along: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            width: Any = _STENCIL
+            width: Any = STENCIL
             if self._is_rough:  # no further than one deviation, so as to stay where σ is defined
                 longest = tf.reduce_max(tf.abs(along), axis=1, keepdims=True)
                 width = _WIDE_STENCIL / tf.maximum(tf.math.divide_no_nan(longest, root_h), 1)
