@@ -41,6 +41,7 @@ desk = td.PIDE(
     jumps=[side(+1.0, slice(0, d)), side(-1.0, slice(d, None))],
     driver=profit,
     terminal=0.0,
+    region=tfp.distributions.Uniform([-3.0] * d, [3.0] * d),
 )
 solution = td.solve(desk)
 

@@ -22,7 +22,7 @@ put = td.finance.option(
     rate=0.05,
     volatilities=td.finance.LocalVolatility(times, spots, table),
 )
-solution = td.solve(put)
+solution = td.solve(put, td.Recipe(intervals=24))
 low, high = solution.verify(field=False).bounds
 print(f"price {solution.y0:.4f}, bounds [{low:.4f}, {high:.4f}]")
 
@@ -55,4 +55,4 @@ ax.legend()
 figure.savefig("volatility_table.png")
 print(f"largest difference {max(errors):.3f}")
 np.testing.assert_allclose(solution.y0, u[300], atol=0.02)
-np.testing.assert_allclose(errors, 0, atol=0.2)
+np.testing.assert_allclose(errors, 0, atol=0.05)
