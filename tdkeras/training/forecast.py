@@ -37,7 +37,8 @@ def forecast(
 
 
 def _order(outcomes: Sequence[Outcome]) -> float:
-    work, errors = np.log([work_so_far(outcomes), [each.likely for each in outcomes]])[:, -_TREND:]
+    work = np.log(work_so_far(outcomes)[-_TREND:])
+    errors = np.log([each.likely for each in outcomes[-_TREND:]])
     if not (np.ptp(work) and np.isfinite(errors).all()):
         return _FIRST_ORDER
     return float(np.clip(-np.polyfit(work, errors, 1)[0], *_ORDERS))
