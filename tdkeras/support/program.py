@@ -105,12 +105,19 @@ class _Session:
         settings.graph_options.rewrite_options.disable_meta_optimizer = True  # slower than it saves
         session = tf.compat.v1.Session(graph=graph, config=settings)
         self._copy = session.make_callable([copy.initializer for copy in copies.values()], given)
-        self._run, self.close = session.make_callable(outputs, inputs), session.close
+        self._run = session.make_callable(outputs, inputs, accept_options=True)
+        self.close = session.close
 
     def run(self, arguments: Any) -> Any:
         if self._variables:
             self._copy(*(variable.numpy() for variable in self._variables))
-        results = self._run(*map(np.asarray, tf.nest.flatten(arguments)))
+        values = [np.asarray(part) for part in tf.nest.flatten(arguments)]
+        try:
+            results = self._run(*values)
+        except tf.errors.CancelledError:
+            # A fault cancels the calls beside it, and one of those may report first. On the calling
+            # thread alone, nothing runs beside it.
+            results = self._run(*values, options=tf.compat.v1.RunOptions(inter_op_thread_pool=-1))
         return tf.nest.pack_sequence_as(self._structure, [tf.constant(a) for a in results])
 
 

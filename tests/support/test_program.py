@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from tdkeras.support.derivatives import value_and_slope
 from tdkeras.support.program import Program
+from tests.helpers import another_process
 
 
 def compiled(function):
@@ -49,6 +50,31 @@ def test_the_slope_of_a_python_function_is_that_of_its_own_call():
 
     x = np.arange(16, dtype=np.float32)
     np.testing.assert_array_equal(Program(slope).map([[tf.constant(a)] for a in x]), 2 * x)
+
+
+def fault_beside_other_calls():
+    """The failing call ends last, as a slow operation of its own is still under way."""
+    tf.config.threading.set_inter_op_parallelism_threads(4)
+
+    def after(seconds, x, fails=False):
+        def wait(value):
+            time.sleep(seconds)
+            if fails:
+                raise ValueError("the user's own")
+            return value
+
+        return tf.numpy_function(wait, [x], x.dtype, stateful=False)
+
+    failing = tf.function(lambda x: after(0.1, x, True) + after(0.6, x), autograph=False)
+    other = tf.function(tf.negative, autograph=False)
+    with pytest.raises(tf.errors.OpError) as caught:
+        Program(lambda x: failing(x) + other(after(0.3, x)))(tf.ones([]))
+    return caught.value.message
+
+
+def test_a_fault_is_not_hidden_by_the_calls_that_it_cancels():
+    with another_process() as call:
+        assert "the user's own" in call(fault_beside_other_calls)
 
 
 def test_a_sum_of_many_terms_is_added_in_order_every_time(rng):
