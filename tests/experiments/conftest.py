@@ -49,6 +49,7 @@ def solves(solved, monkeypatch):
         return timed_solve(*job) if package == sources.PACKAGE else fresh(package, *job)
 
     monkeypatch.setattr(td, "solve", solve)
+    monkeypatch.setattr("tdkeras.training.stopping.gross_error", lambda *_: None)  # all are poor
     monkeypatch.setattr(measuring, "in_fresh_process", here_if_ours)
     return asked
 

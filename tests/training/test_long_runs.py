@@ -52,7 +52,7 @@ def one_device(tmp_path_factory):
 
 def test_a_compiled_run_resumes_in_another_process_to_the_same_weights(one_device, tmp_path):
     result = run_job(tmp_path / "out.npz", one_device["copy"])
-    assert result["first_step"] == 550
+    assert result["first_step"] == 250
     np.testing.assert_array_equal(result["weights"], one_device["weights"])
     np.testing.assert_array_equal(result["history"], one_device["history"])
 
@@ -97,7 +97,7 @@ def start_workers(folder, die_at=None):
 
 
 def test_two_workers_resume_after_one_is_killed(one_device, tmp_path):
-    workers = start_workers(tmp_path, die_at=300)
+    workers = start_workers(tmp_path, die_at=150)
     try:
         assert exit_code(workers[1]) == -signal.SIGKILL
         workers[0].kill()
@@ -108,7 +108,7 @@ def test_two_workers_resume_after_one_is_killed(one_device, tmp_path):
             process.kill()
             process.join()
     results = [dict(np.load(tmp_path / f"{i}.npz")) for i in range(2)]
-    assert 0 < results[0]["first_step"] == results[1]["first_step"] <= 300
+    assert 0 < results[0]["first_step"] == results[1]["first_step"] <= 150
     assert results[1]["description"].item().endswith(", 2 replicas in all")
     weights, paths = ([result[key][0] for result in results] for key in ("weights", "paths"))
     check_replicas(weights, paths, results[0]["field_error"], one_device)

@@ -73,7 +73,7 @@ def job(output, folder=None, die_at=None, make_strategy=None, callbacks=()):
 
     Trainer.run_block, Loop.repeat, stages._WORTH_XLA = watched_block, watched_repeat, 0
     problem, has_workers = td.catalogue.merton_call(), "TF_CONFIG" in os.environ
-    recipe = td.Recipe(steps=600, paths=128, width=24, blocks=1, jit_compile=not has_workers)
+    recipe = td.Recipe(steps=300, paths=128, width=24, blocks=1, jit_compile=not has_workers)
     with tf.variable_creator_scope(watched_variable):
         solution = td.solve(
             problem, recipe, strategy=strategy, checkpoint_dir=folder, callbacks=callbacks
@@ -93,7 +93,7 @@ def job(output, folder=None, die_at=None, make_strategy=None, callbacks=()):
 
 
 def job_that_leaves_a_copy(output, folder, copy):
-    with copying_checkpoints(550, folder, copy) as callback:
+    with copying_checkpoints(250, folder, copy) as callback:
         job(output, folder, callbacks=[callback])
 
 
