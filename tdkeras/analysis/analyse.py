@@ -16,7 +16,7 @@ from tdkeras.analysis.pace import with_pace
 from tdkeras.analysis.pilot import Pilot, run_pilot
 from tdkeras.analysis.plan import Plan
 from tdkeras.analysis.scales import ALL_REWARDS, scales_of
-from tdkeras.analysis.smoothness import smoothness_of
+from tdkeras.analysis.smoothness import cliff_height, smoothness_of
 from tdkeras.analysis.step_error import held, is_rough, step_error
 from tdkeras.analysis.stiffness import (
     INTERVALS_A_RING,
@@ -32,13 +32,17 @@ from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.scheme import Scheme
 from tdkeras.equation.jump_terms import JumpTerm, checked_rates
 from tdkeras.equation.problem import PIDE
-from tdkeras.recipes import PaperRecipe, Recipe
+from tdkeras.recipes import PaperRecipe, Recipe, Usual
 
 _USUAL_BIAS = 4e-4  # of the usual intervals; it falls as the square of the step
 _INTERVALS_FOR_A_TOLERANCE = 10, 40
 # Over a shorter interval, the gain from stopping would be lost in the network's error.
 _INTERVALS_WITH_AN_OBSTACLE = 10
 _INTERVALS_WITH_A_GIRSANOV_DRIFT = 48  # which is held over each
+# A step over a discontinuity gives a noisy target, and the shorter it is, the fewer steps do so.
+# But values take longer to travel back over more intervals, so each needs its share of the steps.
+_INTERVALS_AT_CLIFFS, _STEPS_AN_INTERVAL_AT_CLIFFS = 128, 80
+_HIGH_CLIFF = 0.2  # the noise from a lower one is not what limits the error
 _MOST_STEP_ERROR = 3e-3  # about the network's own error on such problems; noise hides half
 # A step that ends nearer to the far face overrates its chance of crossing. In a corridor that cuts
 # survival by 0.15% a time constant without this factor, and by a tenth of that with it.
@@ -98,6 +102,8 @@ def analyse(
             fewest = max(
                 fewest, (_INTERVALS_WITH_A_GIRSANOV_DRIFT, "for paths with a Girsanov drift")
             )
+        if not (tolerance or exploration):  # a tolerance's checks would cost more than is saved
+            fewest = max(fewest, _intervals_at_cliffs(recipe, dynamics, pilot))
     seen, action = seen_on_paths(problem, first, pilot), actions.centre if actions else None
     if isinstance(recipe, Recipe) and is_rough(dynamics, pilot, held(dynamics, action)):
         seen["is_rough"] = True
@@ -169,6 +175,17 @@ def _fewest_intervals(problem: PIDE, tolerance: float | None) -> tuple[int, str]
         wanted = max(wanted, min(2**0.5 * wanted, USUAL_INTERVALS))
         return round(np.clip(wanted, *_INTERVALS_FOR_A_TOLERANCE)), "for the `tolerance`"
     return USUAL_INTERVALS, "by default"
+
+
+def _intervals_at_cliffs(recipe: Recipe, dynamics: Dynamics, pilot: Pilot) -> tuple[int, str]:
+    """Only where noise is the limit. With a decision or a family it is the fit."""
+    problem, wanted = dynamics.problem, _INTERVALS_AT_CLIFFS
+    if problem.obstacle or problem.control or problem.parameters or dynamics.rules.outcomes > 1:
+        wanted = 0
+    elif not isinstance(recipe.steps, Usual):  # else they follow the intervals
+        wanted = min(wanted, recipe.steps // _STEPS_AN_INTERVAL_AT_CLIFFS)
+    is_high = wanted > USUAL_INTERVALS and cliff_height(dynamics, pilot) > _HIGH_CLIFF
+    return wanted * is_high, "as u jumps on dates"
 
 
 def _rate_for_step_error(

@@ -45,6 +45,45 @@ def test_a_plan_says_why_and_gives_the_same_paths_after_json(build, text):
     np.testing.assert_array_equal(again.x, pilot.x)
 
 
+def _quarterly(**terms):
+    market = {"spots": 100.0, "strike": 100.0, "maturity": 1.0, "volatilities": 0.25}
+    return td.finance.option(**market, monitoring=[0.25, 0.5, 0.75, 1.0], **terms)
+
+
+@pytest.mark.parametrize(
+    ("recipe", "tolerance", "intervals"),
+    [(td.Recipe(), None, 128), (td.Recipe(steps=4000), None, 50), (td.Recipe(), 4e-4, 24)],
+    ids=["default", "fewer_steps", "tolerance"],
+)
+def test_a_barrier_in_the_money_gets_the_intervals_that_the_steps_can_train(
+    recipe, tolerance, intervals
+):
+    plan = analysis.analyse(_quarterly(knock_out=(None, 130.0)), recipe, tolerance=tolerance).plan
+    assert plan.intervals == intervals
+    assert ("as u jumps on dates" in str(plan)) == (not tolerance)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: _quarterly(knock_out=(80.0, None)),
+        lambda: pide(
+            start=[1.0, 1.0],
+            diffusion=[0.2, 0.0],
+            terminal=lambda x: x[:, 0],
+            events=td.Event(
+                [0.3, 0.6],
+                lambda t, x, u: tf.where(x[:, 1] > 0.5, u, 0 * u),
+                move=lambda t, x: x - [0.0, 1.0],
+            ),
+        ),
+    ],
+    ids=["barrier_out_of_the_money", "step_in_a_count"],
+)
+def test_a_discontinuity_that_makes_no_noise_gets_the_usual_intervals(build):
+    assert analysis.analyse(build(), td.Recipe()).plan.intervals == 24
+
+
 @idle_steps()
 def test_a_problem_is_analysed_once_and_not_on_resuming_or_verifying(tmp_path, monkeypatch):
     """The spies sit inside the analysis too, so they see a call from anywhere."""
