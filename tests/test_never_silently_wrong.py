@@ -19,6 +19,7 @@ from tdkeras.dynamics.simulator import Simulator, stacked
 from tdkeras.recipes import Usual
 from tdkeras.verification.closing_check import gross_error
 from tdkeras.verification.nonlinearity import doubts_of_search
+from tdkeras.verification.verifier import Verifier
 from tests.helpers import assert_mean, covers, pide, small_recipe, untrained
 
 checked = pytest.mark.filterwarnings("error::tdkeras.AccuracyWarning")
@@ -322,3 +323,29 @@ def test_a_verdict_blames_only_what_was_seen_and_names_the_remedy(changes, grade
     verdict = dataclasses.replace(_REPORT, **changes).verdict
     assert verdict.startswith(grade)
     assert argument in verdict
+
+
+@pytest.mark.parametrize(
+    ("driver", "width", "is_doubted"),
+    [
+        (lambda t, x, u, z: -u * z[:, 0] / 0.1, 0.01, True),
+        (lambda t, x, u, z: -u * z[:, 0] / 0.1, 0.2, False),
+        (lambda t, x, u, z: u * z[:, 0] / 0.1, 0.01, False),
+        (lambda t, x, u, z: z[:, 0] ** 2 - u, 0.01, False),
+    ],
+    ids=["shock", "gentle_front", "rarefaction", "steep_value_of_a_control"],
+)
+def test_a_steep_u_is_doubted_only_where_its_slope_magnifies_errors(driver, width, is_doubted):
+    problem = pide(start=[0.0], diffusion=0.1, driver=driver)
+    plan = analyse(pide(start=[0.0], diffusion=0.1), small_recipe()).plan
+    front = mock.Mock(dtype="float32", rule=None)
+    front.outputs_at = lambda t, x: (-tf.tanh(x[:, 0] / width), 0 * t)
+    doubts = Verifier(problem, front, plan, may_jit=False).doubts_of_field()
+    assert ["shock" in doubt for doubt in doubts] == [True] * is_doubted
+
+
+@pytest.mark.accuracy
+def test_a_solve_warns_of_burgers_shock():
+    with pytest.warns(td.AccuracyWarning, match="has a shock"):
+        solution = td.solve(delicate.burgers_shock())
+    assert any("has a shock" in doubt for doubt in solution.verify(paths=256).doubts)

@@ -29,7 +29,7 @@ def after_steps(run: Run, reporter: Reporter) -> tuple[SolutionModel, str | None
     )
     verifier, rng = _verifier(run, model), stream(run.seed, CHECKS)
     finding = gross_error(verifier, run.analysis.pilot, verifier.affordable(paths), rng)
-    doubts = doubts_of_search(run.analysis.plan) + _doubts_of_rates(run, verifier)
+    doubts = doubts_of_search(run.analysis.plan) + _unseen_doubts(run, verifier)
     if not finding:
         return model, f"The solution may be poor: {doubts[0]}." if doubts else None
     remedy = "Recipe()" if isinstance(run.recipe, PaperRecipe) else remedies(run.analysis.plan)
@@ -115,7 +115,7 @@ def _beyond_the_field(run: Run, verifier: Verifier, size: float) -> tuple[float,
 
     Returns the policy's gap as a share of u's `size`, and any doubt that remains.
     """
-    lost, doubts = 0.0, _doubts_of_rates(run, verifier)
+    lost, doubts = 0.0, _unseen_doubts(run, verifier)
     if run.analysis.plan.explores:
         paths = verifier.affordable(512)
         report = verifier.report(0.0, verifier.problem.state, seed=run.seed, paths=paths)
@@ -124,6 +124,6 @@ def _beyond_the_field(run: Run, verifier: Verifier, size: float) -> tuple[float,
     return lost, f"The `tolerance` seems met, but {doubts[-1]}." if doubts else None
 
 
-def _doubts_of_rates(run: Run, verifier: Verifier) -> list[str]:
-    """Whether the policy or the driver asks more of the jumps than an interval can give."""
+def _unseen_doubts(run: Run, verifier: Verifier) -> list[str]:
+    """What fresh paths would not show, as they share the fault."""
     return doubts_of_haste(run.analysis, verifier.model) + verifier.doubts_of_field()

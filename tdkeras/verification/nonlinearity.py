@@ -24,6 +24,8 @@ _POINTS = 512  # of paths, at which the driver is probed
 _SAFETY = 2.0  # the errors that it is probed over are themselves estimates
 _DRAWS = 16  # of a target's jumps at each point, to see what is cut off φ
 _MUCH, _FEW_POINTS = 0.01, 0.01  # that in one step, as a share of u; a share of the points
+# What z adds to f_u, times the time left; and a share of the points, small as a shock is thin.
+_SHOCK, _IN_A_SHOCK = 20.0, 1e-3
 _TOO_LARGE = 0.1  # a neglected term of this share of the value is no small correction
 
 
@@ -85,6 +87,45 @@ def doubts_of_jumps(
     return [
         f"at {share:.0%} of the states of plain paths, `nonlocal_integrand` is steeper than the "
         "time step can follow. There u rests on rare jumps, and may be further off than checks show"
+    ]
+
+
+def may_have_shocks(problem: PIDE) -> bool:
+    """Whether z, at any scale, can make errors of u grow fast."""
+    coefficients, rng = problem.coefficients, np.random.default_rng(0)
+    if not (coefficients.has_girsanov_drift and coefficients.driver.reads("u")):
+        return False
+    x = tf.constant(rng.choice(problem.states_near(), _POINTS))
+    t = tf.constant(rng.uniform(0, problem.duration, _POINTS))
+    u = coefficients.terminal(x) + rng.random(_POINTS)  # g may vanish near the start
+    z = rng.normal(size=(_POINTS, coefficients.noise_size)) * np.geomspace(1, 1e9, _POINTS)[:, None]
+    at = {"u": u, "z": tf.constant(z), "nonlocal_term": 0 * u}
+    return bool((_growth_by_z(problem, t, x, at) * problem.duration > _SHOCK).any())
+
+
+def _growth_by_z(problem: PIDE, t: tf.Tensor, x: tf.Tensor, at: dict[str, tf.Tensor]) -> np.ndarray:
+    """f_u, beyond the growth that it gives at z = 0."""
+    steep, flat = (
+        problem.coefficients.driver_slope("u", t, x, **at | {"z": z})
+        for z in (at["z"], 0 * at["z"])
+    )
+    return np.array(steep - tf.nn.relu(flat))
+
+
+def doubts_of_shocks(
+    dynamics: Dynamics, model: SolutionModel, policy: Policy, t: np.ndarray, x: np.ndarray
+) -> list[str]:
+    """Whether u's own slope makes its errors grow. A misplaced shock nearly solves the equation."""
+    times = tf.constant(t, dynamics.dtype)
+    states = policy.acting(times, tf.constant(x, dynamics.dtype))
+    here = local_solution(dynamics, model.outputs_at, times, states)
+    growth = _growth_by_z(dynamics.problem, times, states, here.arguments)
+    left = dynamics.grid.lifetime or dynamics.grid.knots[-1] - t
+    if np.mean(growth * left > _SHOCK) <= _IN_A_SHOCK:
+        return []
+    return [
+        "u has a shock, where its slope makes the driver magnify errors. It may be misplaced, and "
+        "u near it further off than checks show. More `diffusion` would widen it"
     ]
 
 

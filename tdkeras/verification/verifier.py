@@ -190,12 +190,18 @@ class Verifier:
 
     def doubts_of_field(self) -> list[str]:
         """What the estimate of the field's error cannot see."""
-        coefficients = self.dynamics.coefficients
-        if not (coefficients.reads_jumps and coefficients.integrand):
-            return []
-        marks, rng = self.dynamics.grid.marks(1), np.random.default_rng(0)
-        points = self._spreading.points(_FIELD_POINTS, marks, rng)
-        return nonlinearity.doubts_of_jumps(self.dynamics, self.model, self._plain.policy, *points)
+        coefficients, doubts = self.dynamics.coefficients, []
+        given = self.dynamics, self.model, self._plain.policy
+
+        def points(count: int) -> tuple[np.ndarray, np.ndarray]:
+            marks = self.dynamics.grid.marks(1)
+            return self._spreading.points(count, marks, np.random.default_rng(0))
+
+        if coefficients.reads_jumps and coefficients.integrand:
+            doubts += nonlinearity.doubts_of_jumps(*given, *points(_FIELD_POINTS))
+        if nonlinearity.may_have_shocks(self.dynamics.problem):
+            doubts += nonlinearity.doubts_of_shocks(*given, *points(self.affordable(_MOST_ROWS)))
+        return doubts
 
     def _variance_of_errors(self, steps: Step, rng: np.random.Generator) -> float:
         """Of their sum along a path. Two draws of the targets share it, but not their noise."""
