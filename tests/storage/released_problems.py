@@ -113,3 +113,76 @@ RUNS_2 = {
         {"tolerance": 2e-3},
     ),
 }
+
+
+def steep_steering():
+    """Its first policy has a gain, and its terminal cost is steep."""
+    return td.PIDE(
+        start=[1.0, -0.5, 0.3, 2.0],
+        horizon=1.0,
+        control=td.Control([-np.inf] * 4, [np.inf, np.inf, np.inf, 9.0], "min"),
+        drift=lambda t, x, action: -action,
+        diffusion=0.2,
+        jumps=td.CompoundPoisson(0.5, tfd.Normal(0.0, 0.2), per_coordinate=True),
+        driver=lambda t, x, u, z, action: tf.reduce_sum(action**2, axis=1),
+        terminal=lambda x: 5 * tf.reduce_sum(x**2, axis=1),
+    )
+
+
+def seats():
+    """The action sets a rate of jumps on a lattice."""
+
+    def sales(t, x, action):
+        return 10 * tf.cast(x[:, 0] > 0.5, x.dtype) * tf.exp(1 - action[:, 0])
+
+    return td.PIDE(
+        start=[5.0],
+        horizon=1.0,
+        control=td.Control([0.0], [np.inf], "max"),
+        jumps=td.CompoundPoisson(sales, tfd.Deterministic(-1.0), compensated=False),
+        driver=lambda t, x, u, z, action: sales(t, x, action) * action[:, 0],
+        terminal=0.0,
+    )
+
+
+def served_queue():
+    """No horizon, a bounded action, reflection and a parameter."""
+    return td.PIDE(
+        start=[0.5],
+        horizon=np.inf,
+        control=td.Control([0.0], [2.0], "min"),
+        drift=lambda t, x, action: -action,
+        diffusion=1.0,
+        driver=lambda t, x, u, z, action, cost: cost * x[:, 0] + action[:, 0] - 0.5 * u,
+        reflection=td.Reflection([0.0], [np.inf]),
+        parameters={"cost": (1.0, 2.0)},
+    )
+
+
+def perpetuity():
+    return td.PIDE(
+        start=[1.0],
+        horizon=np.inf,
+        drift=lambda t, x: -x,
+        diffusion=1.0,
+        driver=lambda t, x, u, z: x[:, 0] ** 2 - 0.5 * u,
+    )
+
+
+def swing():
+    return td.finance.swing(
+        spots=20.0, strike=20.0, dates=[0.25, 0.5, 0.75], rights=2, volatilities=0.4
+    )
+
+
+# Those of `tests/fixtures/release_3`, in format 3, with further arguments of `solve`.
+PROBLEMS_3 = {
+    "steep_steering": (steep_steering, {}),
+    "seats": (seats, {}),
+    "served_queue": (served_queue, {}),
+    "perpetuity": (perpetuity, {}),
+    "swing": (swing, {}),
+    "note": (note, {}),
+    "kou_to_a_tolerance": (td.catalogue.kou_call, {"tolerance": 0.5}),
+    "paper": (PROBLEMS["paper"], {}),
+}

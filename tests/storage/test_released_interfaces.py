@@ -1,4 +1,4 @@
-"""Programs that were written against releases 5697f34 and db4928e keep working."""
+"""Programs that were written against releases 5697f34, db4928e and c9411a4 keep working."""
 
 import dataclasses
 import functools
@@ -13,11 +13,11 @@ from experiments.problems.suites import SUITES
 from tdkeras.cli.usage import flags_of
 from tests.helpers import FORMAT_1
 
-FIRST, SECOND = (FORMAT_1.with_name(f"release_{number}") for number in (1, 2))
-INTERFACES = {
-    release: json.loads((release / "interface.json").read_text()) for release in (FIRST, SECOND)
-}
-each_release = pytest.mark.parametrize("interface", INTERFACES.values(), ids=["5697f34", "db4928e"])
+RELEASES = FIRST, SECOND, THIRD = [FORMAT_1.with_name(f"release_{n}") for n in (1, 2, 3)]
+INTERFACES = {each: json.loads((each / "interface.json").read_text()) for each in RELEASES}
+each_release = pytest.mark.parametrize(
+    "interface", INTERFACES.values(), ids=["5697f34", "db4928e", "c9411a4"]
+)
 
 
 @each_release
@@ -61,8 +61,9 @@ def signatures_of(solution, folder):
 
 
 def test_serving_signatures_are_kept(basket, tmp_path):
-    first, second = (interface["signatures"] for interface in INTERFACES.values())
+    first = INTERFACES[FIRST]["signatures"]
     assert signatures_of(td.load(FIRST / "american_worst_of" / "solution"), tmp_path) == first
     assert signatures_of(basket, tmp_path) == json.loads(json.dumps(first).replace("5]", "4]"))
-    for name, released in second.items():
-        assert signatures_of(td.load(SECOND / name / "solution"), tmp_path) == released
+    for release in (SECOND, THIRD):
+        for name, released in INTERFACES[release]["signatures"].items():
+            assert signatures_of(td.load(release / name / "solution"), tmp_path) == released
