@@ -14,6 +14,7 @@ from tqdm import tqdm
 from tdkeras.analysis.analyse import Analysis, analyse
 from tdkeras.equation.problem import PIDE
 from tdkeras.methods.paper import check_covered
+from tdkeras.network.models import SolutionModel
 from tdkeras.network.spec import build_network
 from tdkeras.recipes import PaperRecipe, Recipe, Usual
 from tdkeras.solution import Solution
@@ -39,6 +40,7 @@ def solve(
     callbacks: Sequence[Callback] = (),
     checkpoint_dir: files.PathLike | None = None,
     strategy: tf.distribute.Strategy | None = None,
+    initial: Solution | None = None,
 ) -> Solution:
     """Trains a network for u(t, x) wherever the problem's paths go.
 
@@ -52,6 +54,7 @@ def solve(
         callbacks: each is called with a `Progress` for every step.
         checkpoint_dir: where to keep checkpoints. The same call carries on from the latest.
         strategy: shares the paths among the replicas of a `tf.distribute` strategy.
+        initial: the solution of a nearby problem of the same shapes, to begin from.
 
     Raises:
         ValueError, TypeError: before training, for an argument that is malformed.
@@ -62,6 +65,7 @@ def solve(
     """
     recipe = Recipe() if recipe is None else recipe
     _check_arguments(problem, recipe, callbacks)
+    known = _model_of(initial, problem, recipe)
     seed = checks.integer("seed", seed, low=0)
     progress = None if progress is None else checks.boolean("progress", progress)
     settings = {"recipe": type(recipe).__name__, **dataclasses.asdict(recipe), "seed": seed}
@@ -82,12 +86,14 @@ def solve(
             snapshot = checkpoints.latest(functools.partial(upgraded_checkpoint, problem, recipe))
             replicas.check_same_step(len(snapshot.records) if snapshot else 0)
         if snapshot:
-            analysis = Analysis.following(problem, snapshot.plan, recipe.dtype, seed)
+            analysis = Analysis.following(problem, snapshot.plan, snapshot.model.dtype, seed)
             run = Run(analysis, recipe, snapshot.model, seed, replicas)
             run.resume(snapshot)
         else:
-            analysis = analyse(problem, recipe, seed, tolerance, replicas.count)
-            run = Run(analysis, recipe, build_network(analysis, recipe), seed, replicas)
+            analysis = analyse(
+                problem, recipe, seed, tolerance, replicas.count, known and known.rule
+            )
+            run = Run(analysis, recipe, build_network(analysis, recipe), seed, replicas, known)
         run.keep = checkpoints.write if checkpoints else None
         hidden = None if progress is None else not progress
         with tqdm(total=recipe.steps, disable=hidden, unit="step") as bar:
@@ -103,6 +109,7 @@ def solve(
         "steps": len(history["step"]),
         "paths": run.stage.paths,
         "width": recipe.width and model.entry.units,
+        "dtype": model.dtype,
         "device": devices.describe(strategy),
     }
     description = {"problem": _describe(problem), "training": training, "fingerprint": identity}
@@ -125,6 +132,31 @@ def _check_arguments(problem: Any, recipe: Any, callbacks: Any) -> None:
         check_covered(problem)
 
 
+def _model_of(initial: Any, problem: PIDE, recipe: Recipe | PaperRecipe) -> SolutionModel | None:
+    if initial is None:
+        return None
+    if not isinstance(initial, Solution):
+        raise TypeError(f"`initial` must be a tdkeras.Solution, got {checks.describe(initial)}.")
+    if isinstance(recipe, PaperRecipe):
+        raise ValueError("PaperRecipe begins as the paper does, so cannot take an `initial`.")
+    model, head = initial.model, initial.model.policy_head
+    shapes = {
+        "coordinates": (model.dim, problem.dim),
+        "actions": (
+            len(head.low) if head else 0,
+            len(problem.control.low) if problem.control else 0,
+        ),
+        "parameters": (list(model.parameters), list(problem.parameters)),
+    }
+    for name, (theirs, ours) in shapes.items():
+        if theirs != ours:
+            raise ValueError(
+                f"`initial` must solve a problem of the same shapes, but its {name} are {theirs}, "
+                f"and those of `problem` are {ours}."
+            )
+    return model
+
+
 def _describe(problem: PIDE) -> dict[str, Any]:
     given = problem.jumps if isinstance(problem.jumps, list | tuple) else [problem.jumps]
     return {
@@ -137,6 +169,7 @@ def _describe(problem: PIDE) -> dict[str, Any]:
         "dates": problem.coefficients.rules.dates.tolist(),
         "has_boundary": problem.boundary is not None,
         "has_reflection": problem.reflection is not None,
+        "has_state_bounds": problem.state_bounds is not None,
         "parameters": problem.parameters,
         "control": problem.control
         and {"goal": problem.control.goal, "size": len(problem.control.low)},

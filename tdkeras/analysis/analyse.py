@@ -32,6 +32,7 @@ from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.scheme import Scheme
 from tdkeras.equation.jump_terms import JumpTerm, checked_rates
 from tdkeras.equation.problem import PIDE
+from tdkeras.equation.rules import Field
 from tdkeras.recipes import PaperRecipe, Recipe, Usual
 
 _USUAL_BIAS = 4e-4  # of the usual intervals; it falls as the square of the step
@@ -69,6 +70,7 @@ def analyse(
     seed: int = 0,
     tolerance: float | None = None,
     replicas: int = 1,
+    rule: Field | None = None,
 ) -> Analysis:
     check_nonlocal_term(problem := with_pace(problem))
     stiffness, fewest = stiffness_of(problem), _fewest_intervals(problem, tolerance)

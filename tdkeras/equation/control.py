@@ -24,11 +24,13 @@ class Control:
         low: the lower bounds, `[k]`; may be −∞.
         high: the upper bounds, `[k]`; may be ∞.
         goal: `"max"` or `"min"`.
+        initial: a first policy, (t, x) → `[batch, k]`, for the search to begin from.
     """
 
     low: Any
     high: Any
     goal: str
+    initial: Any = None
     _typical: Any = dataclasses.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -47,6 +49,11 @@ class Control:
                 f"{low[bad[0]]:g} and {high[bad[0]]:g}."
             )
         checks.one_of("goal", self.goal, ("max", "min"))
+        if self.initial is not None and not callable(self.initial):
+            raise TypeError(
+                "A control's `initial` must be a callable (t, x) → [batch, k], got "
+                f"{checks.describe(self.initial)}."
+            )
         object.__setattr__(self, "low", low)
         object.__setattr__(self, "high", high)
 

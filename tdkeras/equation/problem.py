@@ -14,6 +14,7 @@ from tdkeras.equation.control import Control
 from tdkeras.equation.endless import Endless, Pace, check_horizon
 from tdkeras.equation.probe import box_ends, check_box
 from tdkeras.equation.reflection import Reflection, check_reflection
+from tdkeras.equation.state_bounds import check_state_bounds
 from tdkeras.levy.compound_poisson import LevyMeasure
 from tdkeras.support import checks
 
@@ -54,6 +55,8 @@ class PIDE:
         reflection: a `Reflection`, whose box X is kept in.
         parameters: `{name: (low, high)}`, to solve for every value in that box at once.
         control: a `Control`, for an action that the coefficients depend on.
+        state_bounds: `(low, high)`, each `[d]` and maybe infinite: a box that X must stay in. An
+            action that would leave it is not allowed.
         exact: u(t, x) where known, for reports and plots. Training never reads it.
     """
 
@@ -73,6 +76,7 @@ class PIDE:
     reflection: Reflection | None = None
     parameters: Any = None
     control: Control | None = None
+    state_bounds: Any = None
     exact: Callable[..., Any] | None = None
     coefficients: Coefficients = dataclasses.field(init=False, repr=False)
 
@@ -87,6 +91,7 @@ class PIDE:
         object.__setattr__(self, "start", start)
         object.__setattr__(self, "horizon", check_horizon(self.horizon))
         check_reflection(self.reflection, start)
+        object.__setattr__(self, "state_bounds", check_state_bounds(self.state_bounds, start))
         object.__setattr__(self, "parameters", check_box(self.parameters))
         if self.exact is not None and not callable(self.exact):
             raise TypeError(
@@ -131,7 +136,8 @@ class PIDE:
         shifts = np.random.default_rng(0).uniform(0.0, 0.3, (rows, self.dim))
         shifts[0] = 0.0
         x = self.start + shifts * np.where(self.start == 0, 1.0, self.start)
-        if box := self.reflection:  # as far from the start, but on the side that has more room
+        for box in filter(None, (self.reflection, self.state_bounds)):
+            # As far from the start, but on the side that has more room.
             up, down = box.high - self.start, self.start - box.low
             sizes = np.minimum(
                 np.abs(x - self.start), shifts * np.minimum(np.maximum(up, down), 1e300)

@@ -89,6 +89,7 @@ def check_covered(problem: PIDE) -> None:
         "a `reflection`": problem.reflection,
         "an infinite `horizon`": problem.pace,
         "a `control`": problem.control,
+        "`state_bounds`": problem.state_bounds,
         "`parameters`": problem.parameters,
         "a jump `rate` that varies": any(term.varying_rate for term in coefficients.jumps),
     }

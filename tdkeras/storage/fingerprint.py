@@ -92,6 +92,7 @@ def _probe(problem: PIDE) -> Fingerprint:
         if (faces := problem.reflection)
         else [],
         "control": _of_control(coefficients.control) if coefficients.control else [],
+        "state_bounds": np.arcsinh(np.nan_to_num(problem.state_bounds or ())).ravel().tolist(),
         "parameters": [float(n) for name, ends in box for n in (*ends, *name.encode())],
     }
 

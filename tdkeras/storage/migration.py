@@ -1,4 +1,4 @@
-"""Brings what formats 1 and 2 stored up to date. Neither holds a plan, so one is made."""
+"""Brings what older formats stored up to date. Formats 1 and 2 hold no plan, so one is made."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ def upgraded_checkpoint(
 ) -> tuple[Header, dict[str, np.ndarray]]:
     """It keeps its network, weights, steps and history. Optimiser and paths start afresh."""
     settings, records = header["settings"], arrays["records"]
+    if header["format_version"] == 3:
+        return header, arrays
     # Format 2 has the best weights first. Then both have the count of steps, and the weights.
     flat = [arrays[f"array_{i}"] for i in range(header["arrays"])]
     if run := header.get("plan"):

@@ -36,7 +36,7 @@ from tdkeras.support import files
 from tdkeras.version import __version__
 
 FORMAT = "tdkeras.solution"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MODEL, MANIFEST = "model.keras", "manifest.json"
 _INNER_MANIFEST, _INNER_HISTORY = "tdkeras/manifest.json", "tdkeras/history.npz"
 # What a file may expand to. Weights are stored as they are, so a large model has a large file.

@@ -19,7 +19,7 @@ from tdkeras.support.checks import within_horizon
 from tdkeras.support.derivatives import input_gradient
 from tdkeras.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MOST_CONSTANTS = 2**22  # weights; a graph holds four copies, and must stay under 2 GiB
 
 # One valid row of a request, by input: t, x, then each parameter.

@@ -59,7 +59,9 @@ class Run:
         model: SolutionModel,
         seed: int,
         replicas: Replicas,
+        initial: SolutionModel | None = None,
     ) -> None:
+        self._initial = initial
         self.analysis, self.recipe, self.model = analysis, recipe, model
         self.seed, self.replicas = seed, replicas
         self.trainer: Trainer | None = None
