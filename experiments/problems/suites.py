@@ -25,6 +25,7 @@ from experiments.problems import (
     smooth,
     smooth_held_out,
     strong_drivers,
+    textbook,
 )
 from experiments.problems.case import Case
 
@@ -52,6 +53,7 @@ SUITES = {
     "control": control_of_wealth.CASES | control_of_regulators.CASES | control_of_stocks.CASES,
     "control_held_out": control_held_out.CASES,
     "endless": endless.CASES,
+    "textbook": textbook.CASES,
     "scaling": ready_made.SCALING,
     "peers": ready_made.PEERS,
 }

@@ -50,7 +50,7 @@ def errors(name: str, solution: td.Solution, cache: Cache) -> dict[str, float]:
         result = {"start": float(np.abs(today / references - 1).max())}
         if problem.exact:
             result |= _exact_errors(case, problem, solution, cache)
-        if problem.control:
+        if case.earnings:
             result |= control.policy_scores(case, solution, float(references[0]))
         if name in _SCORERS:
             result |= _SCORERS[name](solution, cache)
