@@ -86,7 +86,7 @@ def main() -> None:
     table, pairs = benchmark_tables.tables(runs, preset), {}
     for name, ours in results.items():
         theirs = finished(name, preset, of_release=True)
-        if len(ours) == len(theirs) == len(seeds):
+        if len(ours) == len(theirs) == len(seeds) and "start" in ours[0]:
             pairs[name] = list(zip(ours, theirs, strict=True))
             results[name] = [{**one, "release": other} for one, other in pairs[name]]
     store.report(results, table + "\n\n" + comparison.compare(pairs) if pairs else table)

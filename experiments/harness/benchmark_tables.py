@@ -63,7 +63,10 @@ def _policy_row(name: str, runs: list[Result]) -> list[str]:
     if given_up:
         given_up += f" ± {percent(max(run['given_up_error'] for run in runs))}"
     earned = f"{first['earned']:.7g} ± {first['earned_error']:.1g}"
-    return [name, action, earned, f"{first['reference']:.7g}", lost, given_up]
+    if "certainty_equivalent" in first:
+        earned += f", a certain {first['certainty_equivalent']:,.0f}"
+    best = "" if first["reference"] is None else f"{first['reference']:.7g}"
+    return [name, action, earned, best, lost, given_up]
 
 
 def _verify_row(name: str, run: Result) -> list[str]:

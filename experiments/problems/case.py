@@ -10,7 +10,9 @@ import numpy as np
 
 import tdkeras as td
 from experiments.references import earnings
+from experiments.references.clock import Clock
 from experiments.references.endless import Endless
+from experiments.references.known import Known
 from experiments.references.optimum import Optimum, Policy
 
 POINTS = 4096
@@ -41,14 +43,30 @@ class Case(NamedTuple):
     endless: Endless | None = None  # in place of `optimum`, without a horizon
     # Draws so many times and states, in place of the solver's own paths.
     sample: Callable[[int, np.random.Generator], tuple[np.ndarray, np.ndarray]] | None = None
+    known: Known | None = None  # the answer, where the problem is not told it as `exact`
+    # The action's columns fall into so many equal blocks, each with its own units and error.
+    # There is none if the action is bang-bang, as it is then judged by what it loses.
+    action_blocks: int = 1
+    # Of what is earned, where that is a utility.
+    certainty_equivalent: Callable[[float], float] | None = None
+    description: str = ""
+
+
+def answered(build: Callable[[], td.PIDE], known: Known, **options: Any) -> Case:
+    return Case(
+        build,
+        references=lambda: [known.start_value()],
+        known=known,
+        **{"earnings": known.earnings, **options},
+    )
 
 
 def controlled(
     build: Callable[[Any], td.PIDE], optimum: Optimum, paths: int = 1024, **options: Any
 ) -> Case:
-    """`build` states the problem from the coefficients that `optimum` holds."""
+    """`build` states the problem from the coefficients that `optimum` holds, with T = 1."""
     problem = functools.partial(build, optimum)
-    earned = functools.partial(earnings.to_the_horizon, optimum, paths=paths)
+    earned = functools.partial(earnings.along, Clock.until(1.0, steps=128), optimum, paths=paths)
     return Case(
         problem, optimum=optimum, best_constant=optimum.best_constant, earnings=earned, **options
     )

@@ -8,23 +8,26 @@ from __future__ import annotations
 
 import numpy as np
 
+from experiments.references.clock import Clock
 from experiments.references.endless import Endless
 from experiments.references.optimum import Optimum, Policy
 
-_STEPS = 128
 _DISCOUNTED_AWAY = 5.0  # discount × time, from which on the advantage is taken to stay as it is
 
 
-def to_the_horizon(
-    model: Optimum, policy: Policy, rng: np.random.Generator, paths: int
+def along(
+    clock: Clock, model: Optimum, policy: Policy, rng: np.random.Generator, paths: int
 ) -> np.ndarray:
-    x, h = np.tile(model.start, (paths, 1)), np.full((paths, 1), 1 / _STEPS)
-    earned = np.repeat(model.value(np.ones(1), x[:1]), paths)
-    for done in range(_STEPS):
-        left = np.full(paths, 1 - done / _STEPS)
+    """NaN for a path that comes to a state that is not finite, which is ruin."""
+    x = np.tile(model.start, (paths, 1))
+    earned = np.repeat(model.value(clock.left[:1], x[:1]), paths)
+    for time_left, length, weight in zip(*clock, strict=True):
+        left = np.full(paths, time_left)
         action = policy(left, x)
-        earned += model.advantage(left, x, action) / _STEPS
-        x, _ = model.step(x, action, h, rng)
+        earned += weight * model.advantage(left, x, action)
+        x, _ = model.step(x, action, np.full((paths, 1), length), rng)
+        is_ruined = ~np.isfinite(x).all(axis=1)
+        earned[is_ruined], x[is_ruined] = np.nan, model.start
     return earned
 
 

@@ -1,4 +1,4 @@
-"""What a solved control problem offers, and paths under any policy. The horizon is 1."""
+"""What a solved control problem offers, and paths under any policy."""
 
 from __future__ import annotations
 
@@ -32,7 +32,12 @@ class Optimum(Protocol):
 
 
 def follow(
-    model: Optimum, policy: Policy, ends: np.ndarray, rng: np.random.Generator, steps: int = 64
+    model: Optimum,
+    policy: Policy,
+    ends: np.ndarray,
+    rng: np.random.Generator,
+    steps: int = 64,
+    horizon: float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A path from the start to each of the times `ends`: its last state, and what it has earned.
 
@@ -40,6 +45,6 @@ def follow(
     """
     x, earned, h = np.tile(model.start, (len(ends), 1)), np.zeros(len(ends)), ends / steps
     for done in range(steps):
-        x, reward = model.step(x, policy(1 - done * h, x), h[:, None], rng)
+        x, reward = model.step(x, policy(horizon - done * h, x), h[:, None], rng)
         earned += reward
     return x, earned

@@ -32,9 +32,10 @@ def spots_and_references(case: Case, problem: td.PIDE) -> tuple[np.ndarray, np.n
 
 
 def start_reference(case: Case, problem: td.PIDE, cache: Cache) -> float | None:
-    """u(0, start), if the start is among the case's spots."""
+    """u(0, start), if it is known and the start is among the case's spots."""
     spots, references = cache.get("spots", lambda: spots_and_references(case, problem))
-    return next(map(float, references[(spots == problem.start).all(axis=1)]), None)
+    is_start = (spots == problem.start).all(axis=1)
+    return next(map(float, references[is_start & np.isfinite(references)]), None)
 
 
 def errors(name: str, solution: td.Solution, cache: Cache) -> dict[str, float]:
@@ -48,6 +49,10 @@ def errors(name: str, solution: td.Solution, cache: Cache) -> dict[str, float]:
     with warnings.catch_warnings(action="ignore", category=td.ExtrapolationWarning):
         today = values_at(solution, np.zeros(len(spots)), whole_states(problem, spots))
         result = {"start": float(np.abs(today / references - 1).max())}
+        if np.isnan(references).all():
+            del result["start"]
+        if case.known:
+            result |= control.field_errors(case, solution, cache)
         if problem.exact:
             result |= _exact_errors(case, problem, solution, cache)
         if case.earnings:
