@@ -30,6 +30,10 @@ _VERIFY_PATHS = flags.DEFINE_integer("verify_paths", None, "passed to verify", 2
 _TOLERANCE = flags.DEFINE_float("tolerance", None, "passed to solve")
 _THREADS = flags.DEFINE_integer("threads", None, "of each solve; all cores by default", 1)
 _RELEASE = flags.DEFINE_string("release", None, "a checkout that solves each problem in turn")
+_BASELINE = flags.DEFINE_boolean("baseline", False, "also run a direct policy gradient")
+_BASELINE_STEPS = flags.DEFINE_integer("baseline_steps", 600, "of that", 1)
+
+_measure = functools.partial(measuring.or_error, measuring.measure)
 
 
 def _settings(name: str, preset: str, seed: int) -> Result:
@@ -47,9 +51,9 @@ def _run_ours(store: Store, settings: Result) -> None:
     has_bounds = CASES[settings["problem"]].published is not None
     is_wanted = settings["seed"] == 0 or has_bounds or _VERIFY_ALL.value
     verify = _VERIFY.value and is_wanted and not command.QUICK.value
-    if verify and "report" not in (store.get(settings) or {}):
+    if verify and not {"report", "error"} & set(store.get(settings) or {}):
         store.path(settings).unlink(missing_ok=True)
-    store.compute(settings, functools.partial(measuring.measure, store, settings, verify))
+    store.compute(settings, functools.partial(_measure, store, settings, verify))
 
 
 def _as_release(settings: Result) -> Result:
@@ -59,7 +63,18 @@ def _as_release(settings: Result) -> Result:
 
 def _run_release(store: Store, settings: Result) -> None:
     settings, package = _as_release(settings), sources.package_of(str(_RELEASE.value))
-    store.compute(settings, functools.partial(measuring.measure, store, settings, False, package))
+    store.compute(settings, functools.partial(_measure, store, settings, False, package))
+
+
+def _baselines(store: Store, names: list[str], seeds: list[int]) -> dict[str, list[Result]]:
+    return {
+        name: [
+            measuring.baseline(store, _settings(name, _PRESET.value, seed), _BASELINE_STEPS.value)
+            for seed in seeds
+        ]
+        for name in command.chosen(names)
+        if CASES[name].earnings
+    }
 
 
 def main() -> None:
@@ -76,10 +91,13 @@ def main() -> None:
                 run(store, _settings(name, preset, seed) | beside)
             turns.reverse()  # so that a drift in the machine's speed favours neither
 
-    def finished(name: str, each: str, of_release: bool = False) -> list[Result]:
+    def ended(name: str, each: str, of_release: bool = False) -> list[Result]:
         wanted = [_settings(name, each, seed) | beside for seed in seeds]
         wanted = [_as_release(one) for one in wanted] if of_release else wanted
         return [{**one, **result} for one in wanted if (result := store.get(one))]
+
+    def finished(name: str, each: str, of_release: bool = False) -> list[Result]:
+        return [run for run in ended(name, each, of_release) if "error" not in run]
 
     runs = {name: {each: finished(name, each) for each in PRESETS} for name in names}
     results = {name: presets[preset] for name, presets in runs.items() if presets[preset]}
@@ -89,7 +107,19 @@ def main() -> None:
         if len(ours) == len(theirs) == len(seeds) and "start" in ours[0]:
             pairs[name] = list(zip(ours, theirs, strict=True))
             results[name] = [{**one, "release": other} for one, other in pairs[name]]
-    store.report(results, table + "\n\n" + comparison.compare(pairs) if pairs else table)
+    parts = [table, comparison.compare(pairs)] if pairs else [table]
+    if _BASELINE.value:
+        baselines = _baselines(store, names, seeds)
+        ours_too = {name: ended(name, preset) for name in baselines}
+        parts.append(benchmark_tables.beside_baseline(ours_too, baselines))
+        for name in baselines.keys() & results.keys():
+            by_seed = dict(zip(seeds, baselines[name], strict=True))
+            results[name] = [{**run, "baseline": by_seed[run["seed"]]} for run in results[name]]
+    for code, of_release in (("ours", False), ("the release", True)):
+        every = [run for name in names for run in ended(name, preset, of_release)]
+        if failed := [run for run in every if "error" in run]:
+            parts.append(benchmark_tables.failures(code, failed))
+    store.report(results, "\n\n".join(parts))
 
 
 if __name__ == "__main__":

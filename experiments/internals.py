@@ -3,6 +3,9 @@
 `problems/` must not import this: it also runs on other checkouts, whose internals differ.
 """
 
+import importlib
+from typing import Any
+
 from tdkeras.analysis.plain_paths import path_points, simulate
 from tdkeras.catalogue.exact_errors import exact_values, field_error, relative_l2, split_states
 from tdkeras.cli.quotes import read_quotes
@@ -15,6 +18,7 @@ __all__ = [
     "FAIR",
     "GOOD",
     "call_greeks",
+    "direct_policy",
     "directory",
     "exact_values",
     "field_error",
@@ -26,3 +30,8 @@ __all__ = [
     "simulate",
     "split_states",
 ]
+
+
+def direct_policy(problem: Any, steps: int, seed: int) -> Any:
+    """A rule (t [n], x [n, d]) → `[n, k]`. Imported late, as only `--baseline` needs it."""
+    return importlib.import_module("tdkeras.analysis.search").direct_policy(problem, steps, seed)

@@ -6,11 +6,19 @@ import math
 import statistics
 
 from experiments.harness.store import Result
-from experiments.harness.tables import markdown, percent
+from experiments.harness.tables import (
+    baseline_cells,
+    earns,
+    markdown,
+    median_and_worst,
+    one_line,
+    percent,
+)
 from experiments.harness.timed_solve import PRESETS
 from experiments.problems.suites import CASES
 from experiments.scoring.errors import is_overrated
 
+_LEAST_LOSS = 0.001
 _ERRORS = ("start", "u", "gradient", "nonlocal")
 _FURTHER = {
     "beyond_published": ("Y0 beyond the published bounds", "{:.3%}"),
@@ -27,14 +35,8 @@ _FURTHER = {
 }
 
 
-def _median_and_worst(key: str, runs: list[Result]) -> str:
-    values = [run[key] for run in runs if key in run]
-    worst = f" ({percent(max(values))})" if len(values) > 1 else ""
-    return percent(statistics.median(values)) + worst if values else ""
-
-
 def _row(name: str, runs: list[Result]) -> list[str]:
-    cells = [name, *(_median_and_worst(error, runs) for error in _ERRORS)]
+    cells = [name, *(median_and_worst(error, runs) for error in _ERRORS)]
     seconds = [run["seconds"] for run in runs]
     cells.append(f"{statistics.median(seconds):.1f}" + f" ({max(seconds):.1f})" * (len(runs) > 1))
     warned = sum(bool(run.get("warning")) for run in runs)
@@ -57,16 +59,11 @@ def _further_rows(name: str, runs: list[Result]) -> list[list[str]]:
 def _policy_row(name: str, runs: list[Result]) -> list[str]:
     """The earnings are the first seed's. Each ± is a standard error."""
     first = runs[0]
-    action, lost, given_up = (
-        _median_and_worst(key, runs) for key in ("action", "lost", "given_up")
-    )
+    action, lost, given_up = (median_and_worst(key, runs) for key in ("action", "lost", "given_up"))
     if given_up:
         given_up += f" ± {percent(max(run['given_up_error'] for run in runs))}"
-    earned = f"{first['earned']:.7g} ± {first['earned_error']:.1g}"
-    if "certainty_equivalent" in first:
-        earned += f", a certain {first['certainty_equivalent']:,.0f}"
     best = "" if first["reference"] is None else f"{first['reference']:.7g}"
-    return [name, action, earned, best, lost, given_up]
+    return [name, action, earns(first), best, lost, given_up]
 
 
 def _verify_row(name: str, run: Result) -> list[str]:
@@ -88,7 +85,16 @@ def _verify_row(name: str, run: Result) -> list[str]:
         "below " * report["field_is_bound"] + percent(report["field_error"]),
         percent(run.get("u")),
         f"{run['verify_seconds']:.0f}",
+        _gap_over_loss(run),
     ]
+
+
+def _gap_over_loss(run: Result) -> str:
+    """`policy_gap` over what the policy truly loses, where that is enough to matter."""
+    gap, lost = run["report"].get("policy_gap"), run.get("lost", 0.0)
+    if gap is None or not lost > _LEAST_LOSS:
+        return ""
+    return f"{gap / (lost * abs(run['reference'])):.2g}"
 
 
 def _bounds_rows(name: str, runs: list[Result]) -> list[list[str]]:
@@ -132,7 +138,7 @@ def tables(runs: dict[str, dict[str, list[Result]]], preset: str) -> str:
         _verify_row(name, run) for name, group in mine.items() for run in group if "report" in run
     ]:
         header = ["problem", "verdict", "interval", "covers", "variance cut", "field_error", "true"]
-        table += "\n\n" + markdown([*header, "seconds"], checked)
+        table += "\n\n" + markdown([*header, "seconds", "policy_gap / loss"], checked)
     if compared := [
         _presets_row(name, presets)
         for name, presets in runs.items()
@@ -140,3 +146,18 @@ def tables(runs: dict[str, dict[str, list[Result]]], preset: str) -> str:
     ]:
         table += "\n\n" + markdown(["error of u", *PRESETS, "default / precise"], compared)
     return table
+
+
+def failures(code: str, runs: list[Result]) -> str:
+    rows = [[run["problem"], run["seed"], one_line(run["error"])] for run in runs]
+    return markdown([f"{code} failed on", "seed", "error"], rows)
+
+
+def beside_baseline(ours: dict[str, list[Result]], baselines: dict[str, list[Result]]) -> str:
+    """Both policies are scored by one simulation, with the same random numbers."""
+    rows = [
+        [name, *baseline_cells(ours.get(name, [])), *baseline_cells(runs)]
+        for name, runs in baselines.items()
+    ]
+    header = ["problem", "earns", "lost", "seconds"]
+    return markdown([*header, "baseline earns", "baseline loses", "its seconds"], rows)

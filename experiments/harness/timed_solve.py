@@ -5,15 +5,13 @@ It also runs on other checkouts of tdkeras, so uses only public names.
 
 from __future__ import annotations
 
-import json
 import resource
-import sys
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
 import tdkeras as td
+from experiments.harness import job
 from experiments.problems.suites import CASES
 
 PRESETS: dict[str, Any] = {
@@ -53,5 +51,4 @@ def timed_solve(settings: dict[str, Any], verify: bool, kept: str) -> dict[str, 
 
 
 if __name__ == "__main__":
-    job = Path(sys.argv[1])
-    job.write_text(json.dumps(timed_solve(*json.loads(job.read_text()))))
+    job.serve(timed_solve)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable
 
 import tdkeras as td
@@ -14,6 +15,7 @@ from experiments.problems import (
     control_of_stocks,
     control_of_wealth,
     delicate,
+    drawn,
     endless,
     families,
     jump_drivers,
@@ -67,4 +69,14 @@ SUITES |= {
     "unseen": SUITES["models_held_out"],
 }
 
-CASES = {name: case for suite in SUITES.values() for name, case in suite.items()}
+
+class _Cases(dict[str, Case]):
+    """It also has `drawn_<seed>` for every integer, though it does not list them."""
+
+    def __missing__(self, name: str) -> Case:
+        if found := re.fullmatch(r"drawn_(-?[0-9]+)", name):
+            return drawn.case(int(found[1]))
+        raise KeyError(name)
+
+
+CASES = _Cases({name: case for suite in SUITES.values() for name, case in suite.items()})

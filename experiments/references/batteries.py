@@ -49,6 +49,7 @@ class Batteries(Simulated):
 
     def __post_init__(self) -> None:
         self.start = np.r_[0.0, self.room / 2]
+        self.paths = int(np.clip(2048 // len(self.room), 64, 512))  # each battery takes time
         self._h = self.horizon / self.steps
         # For each unit of room, batteries of one speed and efficiency are worth the same.
         kinds = np.column_stack([self.power / self.room * self._h, self.efficiency]).round(12)

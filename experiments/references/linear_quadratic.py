@@ -42,7 +42,8 @@ class LinearQuadratic(Simulated):
     @property
     def clock(self) -> Clock:
         if math.isfinite(self.horizon):
-            return Clock.until(self.horizon, 400, self.discount, grading=2)
+            steps = max(400, round(10 * self.horizon * self._fastest))
+            return Clock.until(self.horizon, steps, self.discount, grading=2)
         rates = np.linalg.eigvals(self.drift - self._reach @ self._stationary[0])
         # Squares of x forget their start, or are discounted away, at this rate.
         duration = 8 / (self.discount - 2 * rates.real.max())
@@ -68,7 +69,9 @@ class LinearQuadratic(Simulated):
         self, x: np.ndarray, action: np.ndarray, h: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         own, orders = self._split(action)
-        moved = x + h * (x @ self.drift.T + own @ self.steering.T)
+        speed = x @ self.drift.T + own @ self.steering.T
+        # Of second order, as Euler's step would feed a slowly damped rotation.
+        moved = x + h * speed + h**2 / 2 * speed @ self.drift.T
         moved += np.sqrt(h) * rng.normal(size=(len(x), self.noise.shape[1])) @ self.noise.T
         if self.jump_rates is not None:
             (mean, deviation), expected = self.jump_law, self.jump_rates * h
@@ -116,11 +119,16 @@ class LinearQuadratic(Simulated):
         return self.noise @ self.noise.T + np.diag(rates) * np.sum(np.square(self.jump_law))
 
     @functools.cached_property
+    def _fastest(self) -> float:
+        """A bound on the rate at which the best paths move, far from T."""
+        steered = np.linalg.norm(self._reach @ self.running, 2)
+        return float(np.linalg.norm(self.drift, 2) + np.sqrt(steered))
+
+    @functools.cached_property
     def _layer(self) -> float:
         """The shortest time in which P changes."""
-        rates = (self._reach @ self.terminal, self.drift, self._reach @ self.running)
-        steep, free, squared = (float(np.linalg.norm(each, 2)) for each in rates)
-        return 1 / (steep + free + math.sqrt(squared) + 1 / self.horizon)
+        steepest = float(np.linalg.norm(self._reach @ self.terminal, 2))
+        return 1 / (steepest + self._fastest + 1 / self.horizon)
 
     @functools.cached_property
     def _stationary(self) -> tuple[np.ndarray, float]:
