@@ -13,8 +13,6 @@ from tdkeras.support.derivatives import value_and_slope
 from tdkeras.support.program import Program
 
 _SAMPLES = 4  # of the Hamiltonian's noise, at each point
-_FIRST_SEARCH = np.geomspace(0.01, 30, 8)  # steps, beside the action's size, while it has no scale
-_FIRST_UNITS = 1, 1, 1, 1, 1, 0.1, 0.01, 1e-3  # for each round: what an action near zero counts as
 
 
 class Objective:
@@ -66,17 +64,3 @@ def ascend(
     direction = scale * slope / (np.abs(slope).max(axis=1, keepdims=True) + 1e-30)
     trials = action + np.append(0.0, lengths)[:, None, None] * direction
     return gain.best_of(np.clip(trials, control.low, control.high))
-
-
-def best_actions(
-    dynamics: Dynamics, gain: Objective, rows: int, roughly: bool = True
-) -> np.ndarray:
-    """Whatever their size. One step across the bounds, if there are any, finds them `roughly`."""
-    control = dynamics.coefficients.control
-    assert control
-    best, width = control.trial_actions(rows), control.high - control.low
-    if roughly and np.isfinite(width).all():
-        return ascend(dynamics, gain, best, width, _FIRST_SEARCH)
-    for unit in _FIRST_UNITS:
-        best = ascend(dynamics, gain, best, unit + np.abs(best), _FIRST_SEARCH)
-    return best

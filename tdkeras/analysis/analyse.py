@@ -9,15 +9,15 @@ import tensorflow as tf
 
 from tdkeras.analysis.boundary import exit_rate, warn_if_flat
 from tdkeras.analysis.exploration import Exploring, exploration_of
-from tdkeras.analysis.first_policy import action_scales
 from tdkeras.analysis.integrability import check_nonlocal_term
 from tdkeras.analysis.limits import check_size
-from tdkeras.analysis.pace import with_pace
+from tdkeras.analysis.pace import with_lifetime, with_pace
 from tdkeras.analysis.pilot import Pilot, run_pilot
 from tdkeras.analysis.plan import Plan
 from tdkeras.analysis.scales import ALL_REWARDS, scales_of
+from tdkeras.analysis.search import search
 from tdkeras.analysis.smoothness import cliff_height, smoothness_of
-from tdkeras.analysis.step_error import held, is_rough, step_error
+from tdkeras.analysis.step_error import is_rough, step_error
 from tdkeras.analysis.stiffness import (
     INTERVALS_A_RING,
     INTERVALS_PER_TIME_CONSTANT,
@@ -27,14 +27,18 @@ from tdkeras.analysis.stiffness import (
     stiffness_of,
 )
 from tdkeras.analysis.volatility import is_level, is_separable
+from tdkeras.dynamics.first_policy import FirstPolicy
 from tdkeras.dynamics.grid import Grid
+from tdkeras.dynamics.policy import Feedback, Policy
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.scheme import Scheme
+from tdkeras.equation.coefficients import checked_rule
 from tdkeras.equation.jump_terms import JumpTerm, checked_rates
 from tdkeras.equation.problem import PIDE
 from tdkeras.equation.rules import Field
 from tdkeras.recipes import PaperRecipe, Recipe, Usual
 
+_STEPS_A_SEARCH_STEP, _MOST_SEARCH_STEPS = 5, 600
 _USUAL_BIAS = 4e-4  # of the usual intervals; it falls as the square of the step
 _INTERVALS_FOR_A_TOLERANCE = 10, 40
 # Over a shorter interval, the gain from stopping would be lost in the network's error.
@@ -63,6 +67,14 @@ class Analysis(NamedTuple):
         policy = Exploring(dynamics, plan.exploration, plan.actions)
         return cls(plan, dynamics, run_pilot(dynamics, policy, np.random.default_rng(seed)))
 
+    @property
+    def first_policy(self) -> Policy:
+        return _following(self.dynamics, self.plan.actions)
+
+
+def _following(dynamics: Dynamics, actions: FirstPolicy | None) -> Policy:
+    return Feedback(dynamics, actions.rule(dynamics.problem), None) if actions else Policy()
+
 
 def analyse(
     problem: PIDE,
@@ -72,8 +84,21 @@ def analyse(
     replicas: int = 1,
     rule: Field | None = None,
 ) -> Analysis:
-    check_nonlocal_term(problem := with_pace(problem))
+    problem, found, actions, dtype = with_pace(problem), None, None, recipe.dtype
+    if problem.control or problem.pace or problem.state_bounds:
+        check_size(problem, recipe, recipe.paths // replicas, USUAL_INTERVALS)
+        if problem.control and problem.control.initial and not rule:
+            rule = checked_rule(problem, problem.control.initial, "initial")
+        steps = min(recipe.steps // _STEPS_A_SEARCH_STEP, _MOST_SEARCH_STEPS)
+        found = search(problem, steps, seed, bool(recipe.jit_compile), rule)
+        problem = problem.at_actions(actions := found.policy)
+        if problem.pace:
+            problem = with_lifetime(problem, found.lifetime, found.rate)
+        dtype = dtype if found.fits_float32 else "float64"
+    check_nonlocal_term(problem)
     stiffness, fewest = stiffness_of(problem), _fewest_intervals(problem, tolerance)
+    if actions and found:
+        stiffness = stiffness._replace(rates=stiffness.rates | {"control": found.rate})
 
     def scheme_for(found: Stiffness, least: int) -> Scheme:
         if isinstance(recipe, PaperRecipe):
@@ -85,32 +110,30 @@ def analyse(
         return scheme
 
     first, exploration = scheme_for(stiffness, fewest[0]), None
-    actions = action_scales(Dynamics(problem, tf.float64, first)) if problem.control else None
-    if actions:  # only now is it known at which actions to probe
-        stiffness = stiffness_of(problem := problem.at_actions(actions))
-        first = scheme_for(stiffness, fewest[0])
 
     def piloted(scheme: Scheme) -> tuple[Dynamics, Pilot, np.random.Generator]:
         dynamics, rng = (
-            Dynamics(problem, tf.as_dtype(recipe.dtype), scheme),
+            Dynamics(problem, tf.as_dtype(dtype), scheme),
             np.random.default_rng(seed),
         )
         return dynamics, run_pilot(dynamics, Exploring(dynamics, exploration, actions), rng), rng
 
     dynamics, pilot, rng = piloted(first)
     if isinstance(recipe, Recipe):
-        stiffness = stiffness._replace(rates=stiffness.rates | _rates_on_paths(dynamics, pilot))
+        stiffness = stiffness._replace(
+            rates=stiffness.rates | _rates_on_paths(dynamics, pilot, _following(dynamics, actions))
+        )
         if (exploration := exploration_of(dynamics, pilot)) and exploration.follows_driver:
             fewest = max(
                 fewest, (_INTERVALS_WITH_A_GIRSANOV_DRIFT, "for paths with a Girsanov drift")
             )
         if not (tolerance or exploration):  # a tolerance's checks would cost more than is saved
             fewest = max(fewest, _intervals_at_cliffs(recipe, dynamics, pilot))
-    seen, action = seen_on_paths(problem, first, pilot), actions.centre if actions else None
-    if isinstance(recipe, Recipe) and is_rough(dynamics, pilot, held(dynamics, action)):
+    seen = seen_on_paths(problem, first, pilot, _following(dynamics, actions))
+    if isinstance(recipe, Recipe) and is_rough(dynamics, pilot, _following(dynamics, actions)):
         seen["is_rough"] = True
         trial = stiffness.scheme(stiffness.grid(stiffness.intervals(USUAL_INTERVALS)))
-        rate = _rate_for_step_error(problem, trial._replace(**seen), recipe, action, tolerance)
+        rate = _rate_for_step_error(problem, trial._replace(**seen), dtype, actions, tolerance)
         stiffness = stiffness._replace(rates=stiffness.rates | {STEP_ERROR: rate})
     scheme = scheme_for(stiffness, fewest[0])._replace(**seen)
     if exploration or seen or scheme.grid.intervals != first.grid.intervals:
@@ -130,19 +153,26 @@ def analyse(
         exploration,
         actions,
         smoothness_of(dynamics, pilot),
-        scales_of(dynamics, pilot, rng, exploration.rewards if exploration else ALL_REWARDS),
+        scales_of(
+            dynamics,
+            pilot,
+            rng,
+            exploration.rewards if exploration else ALL_REWARDS,
+            found and found.values,
+        ),
         problem.pace,
         dynamics.rules.outcomes > 1,
     )
     return Analysis(plan, dynamics, pilot)
 
 
-def seen_on_paths(problem: PIDE, scheme: Scheme, pilot: Pilot) -> dict[str, Any]:
+def seen_on_paths(problem: PIDE, scheme: Scheme, pilot: Pilot, policy: Policy) -> dict[str, Any]:
     """The fields of the scheme that a pilot changes. A lattice stands still between jumps."""
     seen: dict[str, Any] = {"lattice": lattice} if (lattice := pilot.domain.lattice) else {}
     if any(term.rate_changes for term in problem.coefficients.jumps):
+        state = policy.acting(t := tf.constant(pilot.t), tf.constant(pilot.x))
         seen["jump_rates"] = tuple(
-            _typical_rate(term, pilot) for term in problem.coefficients.jumps
+            _typical_rate(term, t, state) for term in problem.coefficients.jumps
         )
     if (volatility := problem.coefficients.volatility) and not scheme.cir:
         held = np.ones(pilot.x.shape[1], bool)
@@ -154,15 +184,11 @@ def seen_on_paths(problem: PIDE, scheme: Scheme, pilot: Pilot) -> dict[str, Any]
     return seen
 
 
-def _typical_rate(term: JumpTerm, pilot: Pilot) -> float:
+def _typical_rate(term: JumpTerm, t: tf.Tensor, state: tf.Tensor) -> float:
     """As a jump sees it, so a rate that is often zero counts at its size when it is not."""
     if not term.rate_changes:
         return term.total_rate
-    rates = (
-        term.clock_rates(tf.constant(pilot.t), tf.constant(pilot.x))
-        .numpy()
-        .sum(axis=1, dtype=float)
-    )
+    rates = term.clock_rates(t, state).numpy().sum(axis=1, dtype=float)
     return float(rates @ rates / rates.sum()) if rates.any() else term.total_rate
 
 
@@ -191,22 +217,23 @@ def _intervals_at_cliffs(recipe: Recipe, dynamics: Dynamics, pilot: Pilot) -> tu
 
 
 def _rate_for_step_error(
-    problem: PIDE, scheme: Scheme, recipe: Recipe, action: Any, tolerance: float | None
+    problem: PIDE, scheme: Scheme, dtype: str, actions: FirstPolicy | None, tolerance: float | None
 ) -> float:
     """The rate that asks for enough intervals to make the measured error small."""
     if problem.pace:  # there is no g to measure it on
         return 0.0
-    dynamics = Dynamics(problem, tf.as_dtype(recipe.dtype), scheme)
+    dynamics = Dynamics(problem, tf.as_dtype(dtype), scheme)
     wanted = max(tolerance, _MOST_STEP_ERROR) / 2 if tolerance else _MOST_STEP_ERROR
-    error = step_error(dynamics, held(dynamics, action), wanted)
+    error = step_error(dynamics, _following(dynamics, actions), wanted)
     return scheme.grid.intervals * error / wanted / (INTERVALS_PER_TIME_CONSTANT * problem.duration)
 
 
-def _rates_on_paths(dynamics: Dynamics, pilot: Pilot) -> dict[str, float]:
+def _rates_on_paths(dynamics: Dynamics, pilot: Pilot, policy: Policy) -> dict[str, float]:
     """An interval must not see many rings of a clock whose rate varies, nor two faces at once."""
     rates, boundary = {}, dynamics.rules.boundary
     if varying := [term.varying_rate for term in dynamics.coefficients.jumps if term.varying_rate]:
-        most = max(np.quantile(checked_rates(rate, pilot.t, pilot.x), 0.999) for rate in varying)
+        states = policy.acting(tf.constant(pilot.t), tf.constant(pilot.x)).numpy()
+        most = max(np.quantile(checked_rates(rate, pilot.t, states), 0.999) for rate in varying)
         rates["rate"] = float(most) * INTERVALS_A_RING / INTERVALS_PER_TIME_CONSTANT
     if boundary:
         warn_if_flat(dynamics, pilot)

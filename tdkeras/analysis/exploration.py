@@ -6,15 +6,15 @@ cost f − θ·z. Any other drift costs its improbability, which `distant_source
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from tdkeras.analysis.distant_sources import LARGEST_SHIFT, DistantSources, distant_sources
-from tdkeras.analysis.first_policy import ActionScales
 from tdkeras.analysis.pilot import PATHS, Pilot
 from tdkeras.analysis.scales import ALL_REWARDS, value_range
+from tdkeras.dynamics.first_policy import FirstPolicy
 from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.local import Local
 from tdkeras.dynamics.policy import Policy, Tail, driver_drift
@@ -27,8 +27,6 @@ _PROBES = 2048  # trial values of z, enough to cover their five decades densely
 # Plain paths find what lies within this relative entropy of them, as there are far more than e⁸.
 FOUND_BY_PLAIN_PATHS = 8.0
 _TYPICAL_SHIFT = 1.2  # paths get the drift f_z if it typically moves W by more deviations
-# Of a pilot's actions, in their scales: one that fills its bounds often lies on them.
-_ACTION_SPREADS = 0.8, 0.4
 
 
 class Exploration(NamedTuple):
@@ -53,7 +51,7 @@ class Exploration(NamedTuple):
 
 
 class Exploring(Policy):
-    """For a pilot. Half of its paths have a drift of their own, and all hold a random action.
+    """For a pilot. Half of its paths have a drift of their own, and most shift the first policy.
 
     If a `learned` policy is given, a quarter of the paths have its drift, and half its action.
     """
@@ -62,31 +60,24 @@ class Exploring(Policy):
         self,
         dynamics: Dynamics,
         exploration: Exploration | None,
-        actions: ActionScales | None,
+        actions: FirstPolicy | None,
         learned: Policy | None = None,
     ) -> None:
         self._dynamics, self._exploration, self._actions = dynamics, exploration, actions
         self._learned, self._eighth = learned, np.arange(PATHS)[:, None] % 8
 
-    def action(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor | None:
-        if not (self._actions and (control := self._dynamics.coefficients.control)):
+    def action(self, t: tf.Tensor, x: tf.Tensor, h: Any = None) -> tf.Tensor | None:
+        dynamics, first, rng = self._dynamics, self._actions, np.random.default_rng(0)
+        if not (first and (control := dynamics.coefficients.control)):
             return None
-        (centre, scale, gain), rng = self._actions, np.random.default_rng(0)
         # A shift that all components share takes a sum of many of them to its extremes too.
-        shifts = rng.normal(size=(PATHS, len(centre))) + rng.normal(size=(PATHS, 1))
-        spread = np.where(2 * scale >= control.high - control.low, *_ACTION_SPREADS) / 2**0.5
-        actions = tf.constant(centre + spread * scale * shifts, x.dtype)
-        if gain is not None:
-            start = tf.constant(self._dynamics.problem.start, x.dtype)
-            actions += (x[:, : len(gain)] - start) @ tf.constant(gain, x.dtype)
-        actions = tf.clip_by_value(
-            actions, *(tf.constant(a, x.dtype) for a in (control.low, control.high))
-        )
-        return (
-            tf.where(self._eighth < 4, actions, self._learned.action(t, x))
-            if self._learned
-            else actions
-        )
+        shifts = rng.normal(size=(PATHS, len(first.centre))) + rng.normal(size=(PATHS, 1))
+        shifts *= first.exploration / 2**0.5 * (self._eighth < 6)
+        raw = first.raw(t / dynamics.problem.horizon, x) + tf.constant(shifts, x.dtype)
+        actions = dynamics.allowed(t, x, first.map(control).action(raw), h)
+        if not self._learned:
+            return actions
+        return tf.where(self._eighth < 4, actions, self._learned.action(t, x, h))
 
     def worth_of_outcomes(
         self, rules: Rules, t: tf.Tensor, states: list[tf.Tensor], uniform: tf.Tensor

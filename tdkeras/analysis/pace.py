@@ -9,9 +9,6 @@ import numpy as np
 import tensorflow as tf
 from scipy import integrate
 
-from tdkeras.analysis.exploration import Exploring
-from tdkeras.analysis.first_policy import action_scales
-from tdkeras.analysis.memory import memory_of
 from tdkeras.analysis.pilot import PATHS
 from tdkeras.analysis.stiffness import INTERVALS_A_RING, INTERVALS_PER_TIME_CONSTANT, stiffness_of
 from tdkeras.dynamics.grid import Grid
@@ -29,7 +26,6 @@ _NEGLIGIBLE = 2e-3  # the weight that paths have left, at which the trial ends
 _STEADY = 0.6  # a rate of absorption that keeps this share as time doubles is no power law's
 _INTERVALS_A_LIFETIME = 12
 _INTERVALS_TO_STOP = 48  # in a lifetime, as stopping on a grid has an error of low order
-_UNDISCOUNTED = 1e3  # the longest memory that is tried, if no discount bounds it
 
 
 class _Trial(NamedTuple):
@@ -41,45 +37,24 @@ class _Trial(NamedTuple):
 
 
 def with_pace(problem: PIDE) -> PIDE:
-    """The same problem. If it has no horizon, that now knows the equation's times."""
-    if not problem.pace:
+    """The same problem. Without a horizon or a control, it now knows the equation's times."""
+    if not problem.pace or problem.control:
         return problem
-    rough = _dynamics(problem)
-    discount = np.median(_discounts(rough, tf.constant(problem.states_near())))
-    memory = memory_of(rough, 1 / discount if discount > 0 else _UNDISCOUNTED)
-    memory = problem.pace.memory if memory == _UNDISCOUNTED else memory
-    dynamics, policy = _explored(problem, memory)
-    lifetime = _lifetime(_trial(dynamics, policy), bool(problem.control))
-    # A face or a boundary may end the memory sooner. The actions then shrink in proportion, which
-    # lengthens the time to turn as the square.
-    turning = 1 / (_turning_rate(dynamics, policy) or 1e-300) if problem.reflection else np.inf
-    shorter = min(lifetime, memory * (turning / memory) ** (1 / 3))
-    if shorter < memory / 3 and problem.control:
-        dynamics, policy = _explored(problem, shorter)
-        lifetime = _lifetime(_trial(dynamics, policy), True)
-    interval = _interval(dynamics, policy, lifetime)
-    if problem.reflection and (rate := _turning_rate(dynamics, policy)):
-        shorter = min(shorter, 2 / rate)
-    return problem.at_pace(Pace(lifetime, interval, float(min(memory, shorter))))
+    return with_lifetime(problem, _lifetime(_trial(_dynamics(problem))), 0.0)
 
 
-def _explored(problem: PIDE, memory: float) -> tuple[Dynamics, Policy]:
-    problem = problem.at_pace(Pace(memory=memory))
-    actions = action_scales(dynamics := _dynamics(problem))
-    dynamics = _dynamics(problem.at_actions(actions)) if actions else dynamics
-    return dynamics, Exploring(dynamics, None, actions)
-
-
-def _interval(dynamics: Dynamics, policy: Policy, lifetime: float) -> float:
-    count = _INTERVALS_TO_STOP if dynamics.rules.obstacle else _INTERVALS_A_LIFETIME
-    rates = [*stiffness_of(dynamics.problem).rates.values(), _turning_rate(dynamics, policy)]
-    rings = [term.clock_rate for term in dynamics.coefficients.jumps if term.varying_rate]
+def with_lifetime(problem: PIDE, lifetime: float, rate: float) -> PIDE:
+    """The interval resolves the lifetime, the coefficients and this `rate`."""
+    coefficients = problem.coefficients
+    count = _INTERVALS_TO_STOP if coefficients.obstacle else _INTERVALS_A_LIFETIME
+    rates = [*stiffness_of(problem).rates.values(), rate]
+    rings = [term.clock_rate for term in coefficients.jumps if term.rate_changes]
     most = max(
         count / lifetime,
         INTERVALS_PER_TIME_CONSTANT * max(rates),
         INTERVALS_A_RING * max(rings, default=0.0),
     )
-    return 1 / most
+    return problem.at_pace(Pace(lifetime, 1 / most))
 
 
 def _dynamics(problem: PIDE) -> Dynamics:
@@ -91,18 +66,18 @@ def _dynamics(problem: PIDE) -> Dynamics:
     return Dynamics(problem, tf.float64, scheme)
 
 
-def _trial(dynamics: Dynamics, policy: Policy) -> _Trial:
+def _trial(dynamics: Dynamics) -> _Trial:
     coefficients, rng = dynamics.coefficients, np.random.default_rng(0)
     longest = dynamics.grid.longest
     steps = np.minimum(_FIRST_STEP * min(longest, 1) * _GROWTH ** np.arange(_MOST_STEPS), longest)
     marks, x = np.append(0.0, np.cumsum(steps)), tf.constant(dynamics.draw_starts(rng, PATHS))
     zero, obstacle = 0 * x[:, 0], coefficients.obstacle
-    level = _flat_solution(dynamics, policy.acting(zero, x))
+    level = _flat_solution(dynamics, x)
     weight, earned = np.ones(PATHS), -obstacle(zero, x).numpy() if obstacle else 0.0
     weights, may_gain, incomes = [1.0], [True], []
-    walk = Simulator(dynamics, policy, 1).walk(np.outer(marks, np.ones(PATHS)), x.numpy(), rng)
+    walk = Simulator(dynamics, Policy(), 1).walk(np.outer(marks, np.ones(PATHS)), x.numpy(), rng)
     for h, step in zip(steps, walk, strict=False):
-        state = policy.acting(zero, step.arrival.after)
+        state = step.arrival.after
         rate = _discounts(dynamics, state, level)
         income = weight * coefficients.flat_driver(zero, state, 0.0).numpy()
         earned += h * income
@@ -119,9 +94,9 @@ def _trial(dynamics: Dynamics, policy: Policy) -> _Trial:
     )
 
 
-def _discounts(dynamics: Dynamics, states: tf.Tensor, level: float | None = None) -> np.ndarray:
+def _discounts(dynamics: Dynamics, states: tf.Tensor, level: float) -> np.ndarray:
     """−f_u, where u is flat."""
-    zero, level = 0 * states[:, 0], _flat_solution(dynamics, states) if level is None else level
+    zero = 0 * states[:, 0]
     flat = functools.partial(dynamics.coefficients.flat_driver, zero, states)
     return -np.nan_to_num(value_and_slope(flat, zero + level)[1])
 
@@ -136,10 +111,10 @@ def _flat_solution(dynamics: Dynamics, states: tf.Tensor) -> float:
     return float(levels[falls[-1] : falls[-1] + 2].mean()) if len(falls) else 0.0
 
 
-def _lifetime(trial: _Trial, is_controlled: bool) -> float:
+def _lifetime(trial: _Trial) -> float:
     """The mean of t under the weight. What is left at the trial's end decays at its last rate."""
     t, weight, discount, may_gain, income = trial
-    if weight[-1] <= _NEGLIGIBLE and not is_controlled and income[-1] > income[:-1].max() / 2 > 0:
+    if weight[-1] <= _NEGLIGIBLE and income[-1] > income[:-1].max() / 2 > 0:
         raise ValueError(
             f"Under an infinite `horizon` this u is infinite: by t = {t[-1]:.3g} the `driver` has "
             "grown as fast as it is discounted. Discount faster, or give a finite `horizon`."
@@ -154,8 +129,6 @@ def _lifetime(trial: _Trial, is_controlled: bool) -> float:
         rate = max(discount, 2 * (half - end) / t[-1] * is_steady)
         if rate > 0:
             tail = weight[-1] / rate, weight[-1] / rate * (t[-1] + 1 / rate)
-        elif is_controlled and weight[-1] < 0.5:  # some of the trial's actions never leave
-            weight = weight - weight[-1]
         elif np.isfinite(stopping):
             return float(stopping)
         else:
@@ -166,28 +139,3 @@ def _lifetime(trial: _Trial, is_controlled: bool) -> float:
             )
     mass, moment = (integrate.trapezoid(w, t) for w in (weight, t * weight))
     return float(min((moment + tail[1]) / (mass + tail[0]), stopping))
-
-
-def _turning_rate(dynamics: Dynamics, policy: Policy) -> float:
-    """b²/σ² of a typical coordinate that a face or a policy turns round.
-
-    Such a coordinate forgets its past that fast, though no coefficient has a slope.
-    """
-    problem, coefficients, rng = dynamics.problem, dynamics.coefficients, np.random.default_rng(0)
-    x = tf.constant(np.resize(problem.states_near(), (PATHS, len(problem.state))))
-    t = 0 * x[:, 0]
-    state = policy.acting(t, x)
-    drift, variance = coefficients.drift(t, state), dynamics.variances(t, state)
-    for process, table in zip(dynamics.jumps, dynamics.tables(rng), strict=True):
-        move = process.single(
-            t, state, table, process.row_at(table, tf.constant(rng.random(PATHS)))
-        )
-        variance += tf.reshape(process.rate_at(t, state) + t, [-1, 1]) * move**2
-        drift += 0 if process.is_compensated else process.mean_drift(t, state)
-    speed, variance = (a.numpy()[:, : problem.dim].mean(axis=0) for a in (drift**2, variance))
-    turns = problem.reflection.has_face if problem.reflection else False
-    turns = (turns | coefficients.drift.reads("action")) & (speed > 0)
-    # With little noise, the time to travel a part of the way from zero counts instead.
-    sizes = np.abs(dynamics.draw_starts(rng, 64)[:, : problem.dim]).mean(axis=0)
-    times = np.maximum(variance, sizes * speed**0.5 / 4)[turns] / speed[turns]
-    return 1 / float(np.median(times[times > 0])) if times.any() else 0.0

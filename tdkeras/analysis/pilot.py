@@ -24,8 +24,6 @@ _KEPT_STEPS = 32
 _SAMPLE = 4096
 _STRAYED = 10.0  # times the range of the pilot's states
 _AGES = 2  # without a horizon, the pilot lasts for at least so many mean ages
-# Under control it ends sooner, once paths spread so much further than after the memory's time.
-_MOST_SPREAD, _FEWEST_HELD = 2.5, 12  # a factor; the fewest intervals that count as that time
 
 
 class Pilot(NamedTuple):
@@ -40,49 +38,40 @@ class Pilot(NamedTuple):
     exits: tuple[np.ndarray, np.ndarray]  # times and states beyond the boundary
 
     def has_strayed(self, x: tf.Tensor) -> tf.Tensor:
-        """Whether a state lies so far from all of these that an unstable policy took it there."""
+        """Whether a state is NaN, or so far from these that an unstable policy took it there."""
         middle, extent = np.median(self.x, axis=0), np.ptp(self.x, axis=0)
         reach = np.where(extent > 0, _STRAYED * extent, np.inf)
         low, floor = middle - reach, self.domain.whole_floor
         if np.isinf(self.domain.horizon):  # a price has the time to sink out of the network's sight
             low = np.where(floor > 0, floor, low)
-        return tf.reduce_any(
-            (x < low.astype(x.dtype.name)) | (x > (middle + reach).astype(x.dtype.name)), axis=1
-        )
+        low, high = (end.astype(x.dtype.name) for end in (low, middle + reach))
+        return ~tf.reduce_all((low <= x) & (x <= high), axis=1)
 
 
-def run_pilot(
-    dynamics: Dynamics, policy: Policy, rng: np.random.Generator, earlier: Pilot | None = None
-) -> Pilot:
-    """A third of the paths begin on those of an `earlier` pilot, as they do in training."""
+def run_pilot(dynamics: Dynamics, policy: Policy, rng: np.random.Generator) -> Pilot:
     problem, grid = dynamics.problem, dynamics.grid
     x = tf.constant(dynamics.draw_starts(rng, PATHS), dynamics.dtype)
     paths = starts = PathState(tf.zeros(PATHS, dynamics.dtype), x)
-    if earlier:
-        is_own = np.arange(PATHS) % 3 > 0
-        paths = starts = PathState(
-            tf.where(is_own, starts.progress, earlier.progress[:PATHS]),
-            tf.where(is_own[:, None], x, earlier.x[:PATHS]),
-        )
-
     rates = [term.varying_rate for term in problem.coefficients.jumps if term.varying_rate]
-    restarts = Restarts(starts, (lambda x, _: earlier.has_strayed(x)) if earlier else None)
+    # An exploring action may lead to ruin. That path begins again.
+    restarts = Restarts(starts, (lambda y, _: ~_is_finite(y)) if problem.control else None)
 
     @Program
     def step(before: PathState, seed: tf.Tensor, tables: Tables) -> tuple[PathStep, tf.Tensor]:
         """Also whether the rates were finite and not negative."""
         noise = training_paths.path_noise(dynamics, seed, PATHS)
         made = training_paths.advance(dynamics, policy, before, noise, tables, restarts)
+        if problem.control:
+            ends = tf.where(_is_finite(made.moved.x)[:, None], made.moved.x, before.x)
+            made = made._replace(moved=made.moved._replace(x=ends))
         found = (rate(made.interval.t, made.state) for rate in rates)
         return made, tf.reduce_all([True, *(tf.reduce_all((r >= 0) & (r < np.inf)) for r in found)])
 
     visited, finals, dated, exits, moves = [paths], [], [], [], []
     tables = dynamics.tables(rng)
-    length, settled, spreads = grid.intervals, None, None
+    length = grid.intervals
     if pace := problem.pace:
         length = math.ceil(length * max(1, _AGES * grid.mean_age / pace.window))
-        if problem.control and not earlier:
-            settled = max(round(pace.memory / pace.interval), _FEWEST_HELD)
     stride, count = math.ceil(length / _KEPT_STEPS), length + grid.spans + 2
     for index in range(count):
         before = paths
@@ -104,13 +93,6 @@ def run_pilot(
                 "not tf.sqrt(v)) and do not explode before `horizon`; a stiff drift needs more "
                 "`intervals`."
             )
-        if index == settled:
-            spreads = _spreads(problem, paths.x.numpy())
-        elif (
-            spreads is not None
-            and (_spreads(problem, paths.x.numpy()) > _MOST_SPREAD * spreads)[spreads > 0].any()
-        ):
-            break  # a held action would take its path arbitrarily far
         if index % stride == 0 or index >= count - 5:
             visited.append(moved)
             if dynamics.coefficients.has_raw_jumps:
@@ -129,6 +111,11 @@ def run_pilot(
         x[rows] if grid.lifetime else np.concatenate(finals)[:_SAMPLE],
         np.vstack([*exits, np.empty((0, 1 + x.shape[2]), x.dtype)]),
     )
+    if (
+        problem.control
+        and (is_paid := np.isfinite(dynamics.coefficients.terminal(tf.constant(final_x)))).any()
+    ):
+        final_x = np.resize(final_x[is_paid], final_x.shape)
     dated_x = np.resize(np.vstack(dated), final_x.shape) if dated else final_x
     pilot = Pilot(
         progress[rows], t[rows], x[rows], final_x, domain, dated_x, (beyond[:, 0], beyond[:, 1:])
@@ -137,9 +124,8 @@ def run_pilot(
     return pilot
 
 
-def _spreads(problem: PIDE, x: np.ndarray) -> np.ndarray:
-    is_positive = (x > 0).all(axis=0) & (not problem.reflection)
-    return np.where(is_positive, np.log(np.maximum(x, 1e-30)), x).std(axis=0)
+def _is_finite(x: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_all(tf.math.is_finite(x), axis=1)
 
 
 def _domain(dynamics: Dynamics, t: np.ndarray, x: np.ndarray, lattice: Lattice | None) -> Domain:
@@ -162,8 +148,10 @@ def _domain(dynamics: Dynamics, t: np.ndarray, x: np.ndarray, lattice: Lattice |
 
 def _check_finite(problem: PIDE, pilot: Pilot) -> None:
     coefficients = problem.coefficients
-    last = "driver" if problem.pace else "terminal"
-    values = {last: (pilot.final_x, coefficients.terminal(tf.constant(pilot.final_x)))}
+    final_x = tf.constant(pilot.final_x)
+    values = {"terminal": (pilot.final_x, coefficients.terminal(final_x))}
+    if problem.pace:
+        values = {"driver": (pilot.x, coefficients.flat_driver(0 * final_x[:, 0], final_x, 0.0))}
     if coefficients.obstacle:
         values["obstacle"] = (
             pilot.x,

@@ -17,6 +17,7 @@ from tdkeras.dynamics.local import Network
 from tdkeras.dynamics.policy import Feedback
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.simulator import Simulator
+from tdkeras.equation.endless import Pace
 from tdkeras.equation.problem import PIDE
 from tdkeras.equation.rules import Field
 
@@ -28,11 +29,13 @@ class Actor(NamedTuple):
     rule: Field | None
     typical: tuple[np.ndarray, np.ndarray] | None  # the centre and the scale of its actions
     chooser: Network | None = None  # among the moves of an event
+    window: float | None = None  # without a horizon
 
 
 def _even(problem: PIDE, intervals: int, actor: Actor | None) -> tuple[Simulator, np.ndarray]:
-    rule, typical, chooser = actor or Actor(None, None)
-    problem = with_pace(problem).at_actions(typical)
+    rule, typical, chooser, window = actor or Actor(None, None)
+    problem = problem.at_pace(Pace.of_window(window)) if window else with_pace(problem)
+    problem = problem.at_actions(typical)
     if problem.pace:
         intervals = max(intervals, round(problem.duration / problem.pace.interval))
     stiffness = stiffness_of(problem)
@@ -48,7 +51,7 @@ def _even(problem: PIDE, intervals: int, actor: Actor | None) -> tuple[Simulator
     if changes or (coefficients.has_raw_jumps and coefficients.region):
         first = simulator()
         pilot = run_pilot(first.dynamics, first.policy, np.random.default_rng(0))
-        scheme = scheme._replace(**seen_on_paths(problem, scheme, pilot))
+        scheme = scheme._replace(**seen_on_paths(problem, scheme, pilot, first.policy))
     return simulator(), marks
 
 

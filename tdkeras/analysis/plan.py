@@ -7,10 +7,10 @@ import dataclasses
 import numpy as np
 
 from tdkeras.analysis.exploration import Exploration
-from tdkeras.analysis.first_policy import ActionScales
 from tdkeras.analysis.scales import Scales
 from tdkeras.analysis.smoothness import Smoothness
 from tdkeras.analysis.stiffness import Stiffness
+from tdkeras.dynamics.first_policy import FirstPolicy
 from tdkeras.dynamics.policy import Tail
 from tdkeras.dynamics.scheme import Scheme
 from tdkeras.equation.endless import Pace
@@ -28,7 +28,7 @@ class Plan(Record):
     scheme: Scheme
     checking_scheme: Scheme  # no coarser than the problem needs, whatever the recipe asked for
     exploration: Exploration | None
-    actions: ActionScales | None
+    actions: FirstPolicy | None
     smoothness: Smoothness
     scales: Scales
     pace: Pace | None = None  # without a horizon

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.analysis.actions import Objective, best_actions
 from tdkeras.analysis.pilot import Pilot
 from tdkeras.dynamics import targets
 from tdkeras.dynamics.branches import strata_of, target_noise
 from tdkeras.dynamics.grid import Interval
-from tdkeras.dynamics.local import with_action
-from tdkeras.dynamics.policy import Feedback
+from tdkeras.dynamics.policy import Policy
 from tdkeras.dynamics.process import Dynamics, new_seed
-from tdkeras.equation.endless import Pace
-from tdkeras.equation.rules import Rules
+from tdkeras.equation.rules import Function, Rules
 from tdkeras.support.derivatives import value_and_slope
 
-_PROBE_ROWS, _CONTROLLED_ROWS = 1024, 32
+_PROBE_ROWS = 1024
 _MEAN_SHARE = 0.2  # of the residual's mean, that counts under control
 _RUNAWAY = 1e30
 _RESIDUAL_RANGE = (0.01, 0.1)  # as shares of the spread of u
@@ -36,15 +34,24 @@ class Scales(NamedTuple):
 
 
 def scales_of(
-    dynamics: Dynamics, pilot: Pilot, rng: np.random.Generator, rewards: Any = ALL_REWARDS
+    dynamics: Dynamics,
+    pilot: Pilot,
+    rng: np.random.Generator,
+    rewards: Any = ALL_REWARDS,
+    measured: tuple[float, float] | None = None,
 ) -> Scales:
-    """Only paths that end with g in the range of `rewards` count."""
+    """Only paths that end with g in the range of `rewards` count, unless u has been `measured`."""
     g = dynamics.coefficients.terminal(tf.constant(pilot.final_x)).numpy().astype(np.float64)
     if not (counts := (rewards[0] <= g) & (g <= rewards[1])).all() and counts.any():
         pilot = pilot._replace(final_x=pilot.final_x[counts])
-    mean, scale = value_range(dynamics, pilot)
+    mean, scale = measured or value_range(dynamics, pilot)
     signs = _is_never_negative(dynamics, pilot), _terminal_is_finite(dynamics, pilot)
-    return Scales(mean, scale, _nonlocal_scale(dynamics, pilot, scale, rng), *signs)
+    shape = dynamics.coefficients.terminal
+    if measured:  # g may be absent, or far steeper than u; a plane with u's spread serves
+        spreads = pilot.x.std(axis=0) * pilot.x.shape[1] ** 0.5
+        slopes = np.divide(scale, spreads, out=0 * spreads, where=spreads > 0)
+        shape = functools.partial(tf.tensordot, b=tf.constant(slopes, dynamics.dtype), axes=1)
+    return Scales(mean, scale, _nonlocal_scale(dynamics, pilot, shape, scale, rng), *signs)
 
 
 def _terminal_is_finite(dynamics: Dynamics, pilot: Pilot) -> bool:
@@ -58,7 +65,7 @@ def _is_never_negative(dynamics: Dynamics, pilot: Pilot) -> bool:
     rules, t, x = dynamics.rules, tf.constant(pilot.t), tf.constant(pilot.x)
     coefficients = dynamics.coefficients
     # A policy that minimises seeks the floor, where a softplus would distort u.
-    if coefficients.control and coefficients.control.sign < 0:
+    if coefficients.control and (coefficients.control.sign < 0 or dynamics.problem.state_bounds):
         return False
     # f is tried at U = 0 alone.
     if coefficients.reads_jumps and np.any(coefficients.phi(t, x, 0 * t, 0.1 * (x + 1))):
@@ -90,8 +97,6 @@ def value_range(dynamics: Dynamics, pilot: Pilot) -> tuple[float, float]:
     problem, rules = dynamics.problem, dynamics.rules
     payoff = problem.coefficients.terminal(tf.constant(pilot.final_x)).numpy().astype(np.float64)
     extra = _of_pushing(dynamics, pilot)
-    if problem.pace:
-        return _endless_range(dynamics, pilot, problem.pace, payoff, extra)
     if rules.events:
         met, u = tf.constant(pilot.dated_x, tf.float64), tf.constant(payoff)
         if rules.outcomes > 1:
@@ -145,42 +150,25 @@ def _of_pushing(dynamics: Dynamics, pilot: Pilot) -> float:
     return float(np.linalg.norm(box.reward * box.has_face * spreads))
 
 
-def _endless_range(
-    dynamics: Dynamics, pilot: Pilot, pace: Pace, guess: np.ndarray, extra: float
-) -> tuple[float, float]:
-    """The level is what a lifetime earns. The spread is what differs while paths remember."""
-    rules, paid = dynamics.rules, np.zeros(1)
-    if rules.boundary and rules.boundary.value and len(pilot.exits[0]):
-        paid = rules.boundary.value(*map(tf.constant, pilot.exits)).numpy()
-    earned = pace.lifetime * _driver_at(dynamics, pilot, float(paid.mean())).mean()
-    middle = paid.mean() + earned
-    if rules.obstacle:
-        middle = max(middle, np.mean(rules.obstacle(tf.constant(pilot.t), tf.constant(pilot.x))))
-    if len(pilot.exits[0]):
-        extra = max(extra, paid.std(), abs(earned) / 2)
-    spread = math.hypot(1.25 * np.abs(guess - guess.mean()).mean(), extra)
-    return float(middle), float(max(spread, 1e-4 * abs(middle))) or 1.0
-
-
 def residual_scale(
-    dynamics: Dynamics, pilot: Pilot, value_scale: float, rng: np.random.Generator
+    dynamics: Dynamics,
+    pilot: Pilot,
+    value_scale: float,
+    rng: np.random.Generator,
+    policy: Policy | None = None,
 ) -> float | None:
     """The size of u − g if g nearly solves the equation. The network then learns only that."""
     problem = dynamics.problem
     if problem.coefficients.obstacle or dynamics.grid.spans > 1:
         return None
     h = problem.duration / dynamics.grid.intervals
-    rows = np.arange(_PROBE_ROWS) % (_CONTROLLED_ROWS if problem.control else _PROBE_ROWS)
-    t, x, action = tf.minimum(pilot.t[rows], problem.duration - h), tf.constant(pilot.x[rows]), None
+    t = tf.minimum(pilot.t[:_PROBE_ROWS], problem.duration - h)
 
     def terminal(s: tf.Tensor, y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return problem.coefficients.terminal(y), 0 * s
 
-    if problem.control:
-        gain = Objective(dynamics, terminal, t[:_CONTROLLED_ROWS], x[:_CONTROLLED_ROWS], rng)
-        action = tf.constant(best_actions(dynamics, gain, _CONTROLLED_ROWS)[rows], x.dtype)
-    policy = Feedback(dynamics, None if action is None else lambda s, y: action, None)
-    interval, state = Interval(t, h + 0 * t, t < 0), with_action(x, action)
+    policy, interval = policy or Policy(), Interval(t, h + 0 * t, t < 0)
+    state = policy.acting(t, tf.constant(pilot.x[:_PROBE_ROWS]), interval.h)
     residuals, tables = [], dynamics.tables(rng)
     for _ in range(2):  # the product of two estimates is free of their noise
         noise = target_noise(dynamics, new_seed(rng), _PROBE_ROWS)
@@ -194,13 +182,12 @@ def residual_scale(
 
 
 def _nonlocal_scale(
-    dynamics: Dynamics, pilot: Pilot, value_scale: float, rng: np.random.Generator
+    dynamics: Dynamics, pilot: Pilot, payoff: Function, value_scale: float, rng: np.random.Generator
 ) -> float:
-    """The size of the non-local term if u were g."""
+    """The size of the non-local term if u were this function of x."""
     if not dynamics.jumps:
         return 0.0
     t, x = tf.constant(pilot.t[:_PROBE_ROWS]), tf.constant(pilot.x[:_PROBE_ROWS])
-    payoff = dynamics.coefficients.terminal
     noise = target_noise(dynamics, new_seed(rng), _PROBE_ROWS)
     total = tf.zeros_like(t)
     for process, table in zip(dynamics.jumps, dynamics.tables(rng), strict=True):

@@ -10,7 +10,7 @@ import tensorflow as tf
 from tdkeras.analysis.pilot import Pilot
 from tdkeras.dynamics.diffusion import STENCIL, variances
 from tdkeras.dynamics.grid import Grid
-from tdkeras.dynamics.policy import Feedback, Policy
+from tdkeras.dynamics.policy import Policy
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.simulator import Simulator, Step, stacked
 
@@ -66,13 +66,6 @@ def is_rough(dynamics: Dynamics, pilot: Pilot, policy: Policy) -> bool:
     )
     scale = np.sqrt(variances(middle))
     return any(exceeds(np.sqrt(variances(change)), scale, most) for change, most in limits)
-
-
-def held(dynamics: Dynamics, action: np.ndarray | None) -> Policy:
-    """Plain paths, under one action if there is a control."""
-    if action is None:
-        return Policy()
-    return Feedback(dynamics, lambda t, x: 0 * x[:, :1] + tf.constant(action, x.dtype), None)
 
 
 def step_error(dynamics: Dynamics, policy: Policy, enough: float) -> float:

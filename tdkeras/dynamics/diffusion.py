@@ -39,15 +39,16 @@ class Diffusion:
         self._dim = problem.dim
         self.volatility: Drift | None = None
         if given := coefficients.volatility:
-            box = problem.reflection  # outside which σ may fail
-            self.volatility = lambda t, x: given.unpadded(t=t, x=box.inside(x) if box else x)
+            self.volatility = lambda t, x: given.unpadded(t=t, x=problem.inside(x))
         mixing = coefficients.mixing
         self.mixing = None if mixing is None else tf.constant(mixing, dtype)
         self.is_coupled = scheme.is_coupled
         self._is_level, self._is_rough = scheme.is_level, scheme.is_rough
         # A dense σ is dear to differentiate, and a slope between two regimes is never used.
         steps = scheme.lattice and (scheme.lattice.spacing > 0) & ~scheme.lattice.is_binary
-        self._has_slope = bool(problem.parameters or np.any(steps))
+        self._has_slope = bool(
+            problem.parameters or np.any(steps) or (given and given.reads("action"))
+        )
         self.cir = scheme.cir and CirSampler(scheme.cir, dtype)
 
     def mix(self, brownian: tf.Tensor) -> tf.Tensor:

@@ -35,7 +35,8 @@ class Tail(NamedTuple):
 class Policy:
     """The null policy, that of plain paths."""
 
-    def action(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor | None:
+    def action(self, t: tf.Tensor, x: tf.Tensor, h: Any = None) -> tf.Tensor | None:
+        """To be held for the time h, if that is known."""
         return None
 
     def girsanov_drift(
@@ -71,9 +72,9 @@ class Policy:
         bonus = 10 * tf.maximum(tf.abs(paid), tf.reduce_max(tf.abs(states[0]), axis=1) + 1)
         return tf.reshape(tf.cast(liked, t.dtype) * bonus, [-1])
 
-    def acting(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    def acting(self, t: tf.Tensor, x: tf.Tensor, h: Any = None) -> tf.Tensor:
         """x, followed by the action if there is one."""
-        return with_action(x, self.action(t, x))
+        return with_action(x, self.action(t, x, h))
 
     def applied(self, dynamics: Dynamics, interval: Interval, state: tf.Tensor, draw: Draw) -> Draw:
         theta = self.girsanov_drift(interval, state)
@@ -109,9 +110,9 @@ class Feedback(Policy):
             return super().worth_of_outcomes(rules, t, states, uniform)
         return rules.carrying_on(t, states, self._chooser)[0]
 
-    def action(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor | None:
-        # At the best action, a change of it moves u no further, so slopes need not pass through it.
-        return self._rule and tf.stop_gradient(self._rule(t + self._dynamics.grid.margin, x))
+    def action(self, t: tf.Tensor, x: tf.Tensor, h: Any = None) -> tf.Tensor | None:
+        t += self._dynamics.grid.margin
+        return self._rule and self._dynamics.allowed(t, x, self._rule(t, x), h)
 
     def girsanov_drift(
         self, interval: Interval, state: tf.Tensor, here: Local | None = None

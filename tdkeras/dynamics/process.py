@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.dynamics.action_map import kept_inside
 from tdkeras.dynamics.commuting_jumps import CommutingJumps
 from tdkeras.dynamics.diffusion import Diffusion
 from tdkeras.dynamics.jump_tables import (
@@ -88,10 +89,13 @@ class Dynamics:
     """Simulates X with weak order two.
 
     The jumps of an interval act before or after its diffusion on the toss of a coin, which cancels
-    the first-order error of either order.
+    the first-order error of either order. A caller that sets its own rates and steps says how many
+    jumps an interval may expect, in `most_jumps`.
     """
 
-    def __init__(self, problem: PIDE, dtype: tf.DType, scheme: Scheme) -> None:
+    def __init__(
+        self, problem: PIDE, dtype: tf.DType, scheme: Scheme, most_jumps: float = 0.0
+    ) -> None:
         self.problem = problem
         self.coefficients = problem.coefficients
         self.rules = problem.coefficients.rules
@@ -109,7 +113,9 @@ class Dynamics:
             self.rates.append(highest)
             if any(term.varying_rate for term in own):
                 highest = max(_DRAWN_RATES[1] * highest, 2 / longest)
-            most = count_limit(max(highest, self.least_training_rate) * longest)
+            is_set = most_jumps and (problem.pace or any(term.rate_changes for term in own))
+            mean = most_jumps if is_set else max(highest, self.least_training_rate) * longest
+            most = count_limit(mean)
             change = longest * sum(scheme.compensator_rates[i] for i in group)
             self._highest.append(highest)
             self.jumps.append(
@@ -154,9 +160,36 @@ class Dynamics:
 
     def noise(self, seed: tf.Tensor, rows: int, uniforms: int | None = None) -> Noise:
         """Random numbers for `draw`, or with another number of uniform columns."""
-        normals = self.brownian_size + self.diffusion.size * self.diffusion.is_coupled
-        normals += self.problem.dim * bool(self.rules.reflection)
-        return draw_noise(seed, rows, normals, uniforms or 1 + 2 * len(self.jumps), self.dtype)
+        return draw_noise(seed, rows, self.normals, uniforms or 1 + 2 * len(self.jumps), self.dtype)
+
+    @property
+    def normals(self) -> int:
+        """How many a draw takes."""
+        count = self.brownian_size + self.diffusion.size * self.diffusion.is_coupled
+        return count + self.problem.dim * bool(self.rules.reflection)
+
+    def allowed(
+        self, t: tf.Tensor, x: tf.Tensor, action: tf.Tensor, h: Any = None, scale: Any = None
+    ) -> tf.Tensor:
+        """An action near this one that keeps X within its bounds for the time h, or `moment`."""
+        bounds, control = self.problem.state_bounds, self.coefficients.control
+        if not (bounds and control):
+            return action
+        h = self.moment + 0 * t if h is None else h
+        return kept_inside(
+            lambda p, a: self.coefficients.slack(
+                bounds, p[:, 0], tf.concat([p[:, 2:], a], 1), p[:, 1]
+            ),
+            tf.concat([t[:, None], h[:, None], x], axis=1),
+            action,
+            (control.low, control.high),
+            control.typical_scale if scale is None else scale,
+        )
+
+    @property
+    def moment(self) -> float:
+        """For how long a served action can be held without taking X out of its bounds."""
+        return float(self.grid.knots[-1]) / self.grid.intervals / 4
 
     def split_normals(self, noise: Noise) -> tuple[tf.Tensor, tf.Tensor]:
         """The unmixed ΔW/√h, and the mixed signs that a coupled σ needs."""
@@ -323,7 +356,7 @@ class Dynamics:
         return mixed, smalls
 
     def _drift(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        x = self.rules.reflection.inside(x) if self.rules.reflection else x
+        x = self.problem.inside(x)
         drift = self.coefficients.drift(t, x)
         for process in self.jumps:
             if process.compensates_in_drift:
@@ -339,7 +372,7 @@ class Dynamics:
         starts = np.tile(problem.start, (count, 1))
         if region and (self.lattice or not self.coefficients.has_raw_jumps):
             draws = region.draw(rng, count * problem.dim // region.size).reshape(starts.shape)
-            if box := self.rules.reflection:
+            for box in filter(None, (problem.reflection, problem.state_bounds)):
                 draws = np.clip(draws, box.low, box.high)
             draws = self.lattice.nearest(draws) if self.lattice else draws
             starts = np.where(rng.random((count, 1)) < 1 / 8, starts, draws)

@@ -39,9 +39,8 @@ class SequentialJumps(Jumps):
         parts = [part for term in terms for part in (term.effect, term.varying_rate) if part]
         scales = bool(self._box) or any(term.measure.effect == "exponential" for term in terms)
         self._reads_state = scales or any(part.reads("x") for part in parts)
-        self._has_slopes = (
-            scales or bool(problem.parameters) or any(part.has_slope_in("x") for part in parts)
-        )
+        is_sloped = any(part.has_slope_in(name) for part in parts for name in ("x", "action"))
+        self._has_slopes = scales or bool(problem.parameters) or is_sloped
         numbers = sum(term.law.size for term in terms)
         self.table_size = max(
             self.table_size, min(round(most / LONGEST_RUN), _MAX_TABLE // numbers)

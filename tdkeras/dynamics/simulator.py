@@ -151,7 +151,7 @@ class Simulator:
         self, t: tf.Tensor, end: tf.Tensor, start: Arrival, chance: _Chance, tables: Tables
     ) -> Step:
         dynamics, interval, x = self.dynamics, self.dynamics.grid.between(t, end), start.after
-        state = self.policy.acting(t, x)
+        state = self.policy.acting(t, x, interval.h)
         draw, ratio = self.policy.sampled(dynamics, interval, state, chance.draw)
         step = transition(dynamics, interval, state, draw, tables)
         before, after, is_absorbed = sampled(dynamics, self.policy, step, chance.crossing)

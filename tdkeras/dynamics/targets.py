@@ -34,8 +34,12 @@ def td_target(
     noise: Noise,
     tables: Tables,
     stop_between_dates: bool = False,
+    ruin: float | None = None,
 ) -> tuple[Local, tf.Tensor]:
-    """The solution at (t, x), and an unbiased estimate of its one-step target. An action ends x."""
+    """The solution at (t, x), and an unbiased estimate of its one-step target. An action ends x.
+
+    A branch that meets NaN or infinity is worth `ruin`, or u if that is worse.
+    """
     (t, h, _), rules, margin = interval, dynamics.rules, dynamics.grid.margin
     coefficients, action, held = dynamics.coefficients, None, None
     if coefficients.control:
@@ -91,6 +95,10 @@ def td_target(
             outside = tf.where(by_jump, rules.boundary.value(when, edge), paid + earned / 2)
         ahead += chance * (outside - ahead)
     ahead += step.move.reward
+    if ruin is not None and coefficients.control:
+        sign = coefficients.control.sign
+        worst = tf.stop_gradient(sign * tf.minimum(sign * here.u, sign * ruin))
+        ahead = tf.where(tf.math.is_finite(ahead), ahead, repeat(worst, count))
     # Summing differences from u keeps the rounding of the weights out of the result.
     change = (ahead - repeat(here.u, count)) * step.move.likelihood
     slope = repeat(_slope_for_jumps(dynamics, network, t + margin, x, here), count)
@@ -104,7 +112,7 @@ def td_target(
             step.move.likelihood * _survival(dynamics, step), [count, -1]
         )
         gain = _gain_from_acting_again(
-            dynamics, network, policy, step, chances, action, noise, tables
+            dynamics, network, policy, step, chances, action, h, noise, tables
         )
         # The gain from a fresh action grows from nothing to that, so this is the trapezoid rule.
         expected += tf.where(interval.is_last, tf.zeros_like(h), 0.5 * h * gain)
@@ -149,6 +157,7 @@ def _gain_from_acting_again(
     step: Transition,
     chances: tf.Tensor,
     held: tf.Tensor,
+    h: tf.Tensor,
     noise: Noise,
     tables: Tables,
 ) -> tf.Tensor:
@@ -167,6 +176,7 @@ def _gain_from_acting_again(
     # The noise of another row, as this one's has chosen the branch.
     noise = Noise(*(tf.roll(part, rows // 2, 0) for part in noise))
     hamiltonian = Hamiltonian(dynamics, network, t, x, there, noise, tables, is_thorough=False)
-    gain = hamiltonian(policy.action(t, x)) - hamiltonian(held)
+    gain = hamiltonian(policy.action(t, x, h)) - hamiltonian(dynamics.allowed(t, x, held, h))
     weight = chance * tf.stop_gradient(tf.math.divide_no_nan(ends[-1], tf.abs(chance)))
-    return tf.where((weight != 0) & (there.continuation >= there.u), weight * gain, 0)
+    counts = (weight != 0) & (there.continuation >= there.u) & tf.math.is_finite(gain)
+    return tf.where(counts, weight * gain, 0)

@@ -65,7 +65,7 @@ def advance(
     """Moves each path by one interval, and restarts those that have ended."""
     grid, rules, x = dynamics.grid, dynamics.rules, paths.x
     interval, progress = grid.next_interval(paths.progress, noise.choices[:, 0])
-    state = policy.acting(interval.t, x)
+    state = policy.acting(interval.t, x, interval.h)
     rates = dynamics.path_rates(interval.t, state, dynamics.least_training_rate)
     draw = dynamics.draw(interval.h, noise.path, tables, rates)
     draw = policy.applied(dynamics, interval, state, draw)

@@ -39,6 +39,8 @@ def transition(
     (t, h, _), rules, end = interval, dynamics.rules, dynamics.grid.end(interval)
     move = dynamics.advance(t, x, h, draw, tables)
     boundary, arrived = rules.boundary, dynamics.without_action(move.x)
+    if bounds := dynamics.problem.state_bounds:  # the action keeps them, but for a step's error
+        arrived = bounds.inside(arrived)
     return Transition(
         end,
         move,

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,6 +12,7 @@ from tdkeras.equation.control import Control
 from tdkeras.equation.jump_terms import JumpTerm, check_jumps
 from tdkeras.equation.probe import Probe
 from tdkeras.equation.rules import Function, Rules
+from tdkeras.equation.state_bounds import StateBounds
 from tdkeras.equation.user_function import UserFunction
 from tdkeras.levy.size_law import Law
 from tdkeras.support import checks
@@ -100,24 +99,13 @@ class Coefficients(NamedTuple):
                 "Under an infinite `horizon` the equation must discount, stop or be absorbed. Add "
                 "-r * u to the `driver`, or give an `obstacle` or a `boundary` with a `value`."
             )
-        depth = (
-            np.max(rules.boundary.distance(tf.constant(t), tf.constant(x))) if rules.boundary else 1
-        )
-        return checked._replace(
-            terminal=functools.partial(checked._guess, problem.pace.memory, depth)
-        )
+        return checked._replace(terminal=checked._paid_at_once)
 
-    def _guess(self, memory: float, depth: float, x: tf.Tensor) -> tf.Tensor:
-        """Where there is no g, this gives the analysis a rough shape of u."""
-        t = tf.zeros_like(x[:, 0])
-        state = x
-        if self.control:  # at the action for which the memory was found, whatever is typical now
-            action = dataclasses.replace(self.control).trial_actions(1)
-            state = tf.concat([x, t[:, None] + tf.constant(action, x.dtype)], axis=1)
-        earned = memory * self.flat_driver(t, state, 0.0)
-        if (boundary := self.rules.boundary) and boundary.value:
-            earned = boundary.value(t, x) + earned * tf.tanh(boundary.distance(t, x) / float(depth))
-        return earned + self.obstacle(t, x) if self.obstacle else earned
+    def _paid_at_once(self, x: tf.Tensor) -> tf.Tensor:
+        """Where there is no g, the analysis probes the functions at this u."""
+        t, boundary = tf.zeros_like(x[:, 0]), self.rules.boundary
+        paid = boundary.value(t, x) if boundary and boundary.value else t
+        return paid + self.obstacle(t, x) if self.obstacle else paid
 
     @property
     def obstacle(self) -> Function | None:
@@ -131,6 +119,11 @@ class Coefficients(NamedTuple):
     def has_girsanov_drift(self) -> bool:
         """Whether f_z can be other than zero."""
         return self.has_diffusion and self.driver.reads("z")
+
+    @property
+    def has_controlled_noise(self) -> bool:
+        scales = self.volatility is not None and self.volatility.reads("action")
+        return scales or any(term.is_controlled for term in self.jumps)
 
     @property
     def has_raw_jumps(self) -> bool:
@@ -148,6 +141,28 @@ class Coefficients(NamedTuple):
         squares = np.square(self.mixing).reshape(len(self.mixing), -1).sum(axis=1)
         return total * tf.constant(np.pad(squares, (0, x.shape[1] - len(squares))), x.dtype)
 
+    def slack(self, bounds: StateBounds, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
+        """How far inside each finite bound the action that ends x keeps X, over a time h."""
+        dim, span = len(bounds.low), h[:, None]
+        moves = [span * self.drift(t, x)[:, :dim]]
+        if self.volatility and self.volatility.reads("action"):
+            noise = 3 * tf.sqrt(span * self.variances(t, x)[:, :dim] + 1e-36)
+            moves = [moves[0] - noise, moves[0] + noise]
+        for term in self.jumps:
+            if term.effect and term.effect.reads("action"):
+                sizes = term.law.draw(np.random.default_rng(0), 1024)
+                for size in np.unique([sizes.min(axis=0), sizes.max(axis=0)], axis=0):
+                    z = 0 * span + tf.constant(size, x.dtype)
+                    moves.append(term.effect(t, x, z)[:, :dim])
+        columns = []
+        for end, sign in ((bounds.low, 1), (bounds.high, -1)):
+            if len(own := np.flatnonzero(np.isfinite(end))):
+                room = tf.gather(x, own, axis=1) - tf.constant(end[own], x.dtype)
+                # Beyond a bound, it is enough not to go further.
+                room = tf.maximum(sign * room, 0)
+                columns += [room + sign * tf.gather(move, own, axis=1) for move in moves]
+        return tf.concat(columns, axis=1)
+
     def phi(self, t: tf.Tensor, x: tf.Tensor, change: tf.Tensor, move: tf.Tensor) -> tf.Tensor:
         """The integrand of the non-local term."""
         return self.integrand(t, x, change, move=move) if self.integrand else change
@@ -162,16 +177,16 @@ class Coefficients(NamedTuple):
         return value_and_slope(lambda v: self.driver(t, x, **{**at, name: v}), at[name])[1]
 
 
-def checked_rule(problem: PIDE, policy: Any) -> Function:
+def checked_rule(problem: PIDE, policy: Any, name: str = "policy") -> Function:
     """A user's own policy. It must keep the bounds near the start, and is clipped elsewhere."""
     if not (control := problem.control):
         raise ValueError("The problem has no `control`, so there is no `policy` to score.")
     x, size = problem.states_near(), len(control.low)
     t = np.linspace(0.0, problem.duration, len(x), endpoint=False)
-    rule = UserFunction("policy", policy, {"t": t, "x": x}, [(size,)], tuple(problem.parameters))
+    rule = UserFunction(name, policy, {"t": t, "x": x}, [(size,)], tuple(problem.parameters))
     actions = rule(tf.constant(t), tf.constant(x)).numpy()[:, :size]
     if not np.allclose(actions, np.clip(actions, control.low, control.high), rtol=1e-6, atol=0):
-        raise ValueError("`policy` leaves the bounds of the `control`; clip it to them.")
+        raise ValueError(f"`{name}` leaves the bounds of the `control`; clip it to them.")
     return lambda s, y: tf.clip_by_value(
         rule(s, y)[:, :size], tf.constant(control.low, y.dtype), tf.constant(control.high, y.dtype)
     )

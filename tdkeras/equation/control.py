@@ -69,6 +69,10 @@ class Control:
         object.__setattr__(twin, "_typical", ends)
         return twin
 
+    @property
+    def typical_scale(self) -> np.ndarray:
+        return np.ptp(self._typical, axis=0) / 2
+
     def trial_actions(self, rows: int, shares: tuple[float, float] = (0.55, 0.7)) -> np.ndarray:
         """For probing functions: at these shares of a typical range, so off its ends and middle."""
         low = np.where(np.isfinite(self.low), self.low, np.minimum(self.high - 1, 0))

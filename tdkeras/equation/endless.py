@@ -10,20 +10,24 @@ import numpy as np
 from tdkeras.support import checks
 
 # Paths are followed for so many lifetimes, unless that would take more than so many intervals.
-_LIFETIMES, _MOST_INTERVALS = 4, 400
+LIFETIMES, _MOST_INTERVALS = 4, 400
 
 
 class Pace(NamedTuple):
     """The times of an equation that has no horizon. The analysis measures them."""
 
-    lifetime: float = 1 / _LIFETIMES  # the mean age of paths, weighted by discount and survival
+    lifetime: float = 1 / LIFETIMES  # the mean age of paths, weighted by discount and survival
     interval: float = math.inf  # the longest that resolves the equation
-    memory: float = 1 / _LIFETIMES  # for how long the state bears on what is earned
+
+    @classmethod
+    def of_window(cls, window: float) -> Pace:
+        """One that is fine enough for any equation with this window."""
+        return cls(window / LIFETIMES, window / _MOST_INTERVALS)
 
     @property
     def window(self) -> float:
         """For how long paths are followed. It stands in for T wherever a time is needed."""
-        return min(_LIFETIMES * self.lifetime, _MOST_INTERVALS * self.interval)
+        return min(LIFETIMES * self.lifetime, _MOST_INTERVALS * self.interval)
 
 
 class Endless(float):

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from tdkeras.equation.coefficients import Coefficients
 from tdkeras.equation.conditions import Boundary, Event
@@ -118,6 +119,12 @@ class PIDE:
     def duration(self) -> float:
         """For how long paths are followed: T, if that is finite."""
         return self.pace.window if self.pace else self.horizon
+
+    def inside(self, x: tf.Tensor) -> tf.Tensor:
+        """The nearest state that X can have. The functions may fail at others."""
+        for box in filter(None, (self.reflection, self.state_bounds)):
+            x = box.inside(x)
+        return x
 
     def at_pace(self, pace: Pace | None) -> PIDE:
         return dataclasses.replace(self, horizon=Endless.at(pace)) if pace else self

@@ -121,7 +121,7 @@ class Rules(NamedTuple):
         continuation, nonlocal_term = network(t, x)
         if self.terminal:
             at_horizon = t >= self.horizon * (1 - calendar.rounding(t.dtype))
-            last = self._pushed_inside(self.terminal, _only(at_horizon, x))
+            last = self.pushed_inside(self.terminal, _only(at_horizon, x))
             continuation = tf.where(at_horizon, last, continuation)
         return continuation, nonlocal_term
 
@@ -173,9 +173,9 @@ class Rules(NamedTuple):
     def final_value(self, t: tf.Tensor, x: tf.Tensor, last: Function) -> tf.Tensor:
         """u just before t, if it is `last`(x) afterwards."""
         states = self.states(t, x)
-        return self.settle(t, states, self._pushed_inside(last, states[-1]))
+        return self.settle(t, states, self.pushed_inside(last, states[-1]))
 
-    def _pushed_inside(self, value: Function, x: tf.Tensor) -> tf.Tensor:
+    def pushed_inside(self, value: Function, x: tf.Tensor) -> tf.Tensor:
         if not self.reflection:
             return value(x)
         inside, reward = self.reflection.landed(x)

@@ -14,8 +14,8 @@ from tdkeras.analysis.analyse import Analysis
 from tdkeras.analysis.plan import Plan
 from tdkeras.dynamics.process import new_seed
 from tdkeras.dynamics.training_paths import PathState
-from tdkeras.methods.optimizers import Adam, Matrices
 from tdkeras.network.models import SolutionModel
+from tdkeras.support.optimizers import Adam, Matrices
 from tdkeras.support.program import traced
 
 _STARTS = 2048  # drawn for each block of steps, where they are random

@@ -9,7 +9,8 @@ import tensorflow as tf
 
 from tdkeras.analysis.smoothness import Smoothness
 from tdkeras.dynamics.branches import repeat
-from tdkeras.dynamics.local import with_action
+from tdkeras.dynamics.grid import Interval
+from tdkeras.dynamics.local import Local
 from tdkeras.dynamics.nonlocal_term import nonlocal_target
 from tdkeras.dynamics.policy import Policy
 from tdkeras.dynamics.process import Dynamics, Noise, Tables
@@ -19,7 +20,6 @@ from tdkeras.network.models import ResidualNetwork
 from tdkeras.support.derivatives import input_gradient, value_and_slope
 
 _NOISY = 0.01  # what U adds to a target, as a share of the spread of u, where trust is a half
-_MOST_HASTE = 1.5  # beyond it, weights cannot make up for the jumps that were not drawn
 
 
 class Targets(NamedTuple):
@@ -43,35 +43,17 @@ def n_step_targets(
     k: int,
     noise: Noise,
     tables: Tables,
-) -> tuple[Targets, tf.Tensor]:
-    """The batch holds k points in a row from each path. Also returns u and its one-step target."""
+) -> Targets:
+    """The batch holds k points in a row from each path."""
     (interval, x, follows), field = batch, network.outputs_at
-    # Where an obstacle ends abruptly, the shortfall under it is no gain in time.
-    can_stop, action = smoothness.obstacle_in_time, policy.action(interval.t, x)
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(x)
-        state = with_action(x, action)
-        here, drawn = td_target(dynamics, field, policy, interval, state, noise, tables, can_stop)
-    # After a stop, later errors no longer bear on the value.
-    passed = follows * tf.cast(here.continuation >= here.u, x.dtype)
-    trust, target = tf.ones_like(passed), drawn
-    if action is not None:  # a policy that is still wild can step to where the equation fails
-        is_sound = tf.math.is_finite(target)
-        if dynamics.controls_rates:
-            is_sound &= dynamics.haste(interval.t, state) < _MOST_HASTE
-        trust, target = tf.cast(is_sound, x.dtype), tf.where(is_sound, target, here.continuation)
-        passed *= trust
-    if dynamics.coefficients.reads_jumps:  # a large U is mostly that of a few sampled jumps
-        slope = dynamics.coefficients.driver_slope(
-            "nonlocal_term", interval.t, state, **here.arguments
+        # Where an obstacle ends abruptly, the shortfall under it is no gain in time.
+        here, target = td_target(
+            dynamics, field, policy, interval, x, noise, tables, smoothness.obstacle_in_time
         )
-        trust /= 1 + tf.square(
-            interval.h * slope * here.nonlocal_term / (_NOISY * network.value_scale)
-        )
-        passed *= trust
-    if dynamics.rules.events:
-        passed *= _passed_by_events(dynamics, interval.t, x, here.continuation)
-    later = _later_points(passed, k)
+    trust, passed = trust_and_trace(dynamics, network, interval, x, here)
+    later = _later_points(follows * passed, k)
 
     def later_errors(errors: tf.Tensor) -> tf.Tensor:
         return tf.reshape(later @ tf.reshape(errors, [later.shape[0], k, -1]), errors.shape)
@@ -80,28 +62,53 @@ def n_step_targets(
     gradient, usable = tf.zeros_like(x), tf.zeros_like(follows, tf.bool)
     if smoothness.dynamics and smoothness.has_slope.any():
         # The target's own derivative in x: d more numbers to learn from, for each point.
-        gradient = input_gradient(tape, drawn, x)
-        usable = tf.math.is_finite(tf.reduce_sum(gradient, axis=1)) & (trust > 0)
-        if not smoothness.dates:
-            usable &= ~interval.is_last
-        if not smoothness.terminal:
-            usable &= dynamics.grid.end(interval) < network.horizon
+        gradient = input_gradient(tape, target, x)
+        usable = has_gradient(dynamics, smoothness, interval, gradient, trust)
         gradient = tf.where(usable[:, None], gradient, here.gradient)
         # Later errors have mean zero at the solution, so a rough ∂X'/∂x brings no bias.
         lengths = network.coordinates.lengths(x)
         gradient += tf.math.divide_no_nan(
             later_errors((gradient - here.gradient) * lengths), lengths
         )
-    nonlocal_term = nonlocal_target(
-        dynamics, field, interval.t, state, here, noise, tables, interval.h
-    )
-    if action is not None:
-        nonlocal_term = tf.where(
-            tf.math.is_finite(nonlocal_term), nonlocal_term, here.nonlocal_term
+    nonlocal_term = nonlocal_target(dynamics, field, interval.t, x, here, noise, tables, interval.h)
+    usable = tf.cast(usable, x.dtype)[:, None]
+    return Targets(interval.t, x, value, gradient, usable, nonlocal_term, trust)
+
+
+def trust_and_trace(
+    dynamics: Dynamics, network: ResidualNetwork, interval: Interval, state: tf.Tensor, here: Local
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The weight of a point's target, and the share of its errors that reaches the point before."""
+    # After a stop, later errors no longer bear on the value.
+    passed = tf.cast(here.continuation >= here.u, state.dtype)
+    trust = tf.ones_like(passed)
+    if dynamics.coefficients.reads_jumps:  # a large U is mostly that of a few sampled jumps
+        slope = dynamics.coefficients.driver_slope(
+            "nonlocal_term", interval.t, state, **here.arguments
         )
-    has_gradient = tf.cast(usable, x.dtype)[:, None]
-    targets = Targets(interval.t, x, value, gradient, has_gradient, nonlocal_term, trust)
-    return targets, tf.stack([here.continuation, target])
+        trust /= 1 + tf.square(
+            interval.h * slope * here.nonlocal_term / (_NOISY * network.value_scale)
+        )
+    if dynamics.rules.events:
+        x = dynamics.without_action(state)
+        passed *= _passed_by_events(dynamics, interval.t, x, here.continuation)
+    return trust, passed * trust
+
+
+def has_gradient(
+    dynamics: Dynamics,
+    smoothness: Smoothness,
+    interval: Interval,
+    gradient: tf.Tensor,
+    trust: tf.Tensor,
+) -> tf.Tensor:
+    """Whether the derivative of each point's target is one to learn from."""
+    usable = tf.math.is_finite(tf.reduce_sum(gradient, axis=1)) & (trust > 0)
+    if not smoothness.dates:
+        usable &= ~interval.is_last
+    if not smoothness.terminal:
+        usable &= dynamics.grid.end(interval) < dynamics.problem.horizon
+    return usable
 
 
 def _passed_by_events(

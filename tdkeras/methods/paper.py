@@ -12,8 +12,8 @@ from tdkeras.dynamics.jump_tables import count_limit, poisson_counts
 from tdkeras.dynamics.process import Noise, Tables, draw_noise
 from tdkeras.equation.problem import PIDE
 from tdkeras.methods.algorithm import Algorithm, State, Supplies
-from tdkeras.methods.optimizers import Adam, Matrices
 from tdkeras.support.derivatives import value_and_slope
+from tdkeras.support.optimizers import Adam, Matrices
 
 _DECAY, _DECAY_STEPS = 0.2, 5000  # the published schedule
 

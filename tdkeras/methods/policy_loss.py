@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import tensorflow as tf
 
 from tdkeras.dynamics.hamiltonian import Hamiltonian
@@ -34,31 +36,37 @@ def policy_loss(
     clocks = sum(
         min(each.clocks, MOST_CLOCKS) for each in dynamics.jumps if each.effect_is_controlled
     )
+    stride = 1 + clocks // _CLOCKS_A_POINT
     t, x, shifts, noise = tf.nest.map_structure(
-        lambda rows: rows[:: 1 + clocks // _CLOCKS_A_POINT], (targets.t, targets.x, *draws)
+        lambda rows: rows[::stride], (targets.t, targets.x, *draws)
     )
     head, control, raw = (
         network.policy_head,
         dynamics.coefficients.control,
-        network.raw_action(t, x),
+        network.raw_action(t, x, shield=True),
     )
     assert head and control
     with tape.stop_recording():
         here = local_solution(dynamics, network.outputs_at, t, x)
         hamiltonian = Hamiltonian(dynamics, network.outputs_at, t, x, here, noise, tables)
-        action = head.action(raw)
+        allowed = functools.partial(dynamics.allowed, t, x)
+        action = allowed(head.map.off_bounds(head.map.action(raw)))
         value, slope = value_and_slope(lambda a: control.sign * hamiltonian(a), action)
         # A far action that is better than the slope foretells shows another peak to climb.
-        far = head.action(raw + _FAR * shifts)
+        far = allowed(head.map.action(raw + _FAR * shifts))
         way, gain = far - action, control.sign * hamiltonian(far) - value
         surprise = tf.nn.relu(gain - tf.nn.relu(tf.reduce_sum(slope * way, axis=1)))
-        slope += way * tf.math.divide_no_nan(surprise, tf.reduce_sum(way**2, axis=1))[:, None]
+        size = head.map.size(action)
+        way = tf.math.divide_no_nan(way, size)
+        pull = way * tf.math.divide_no_nan(surprise, tf.reduce_sum(way**2, axis=1))[:, None]
+        slope += tf.where(tf.math.is_finite(pull), tf.math.divide_no_nan(pull, size), 0)
         if dynamics.controls_rates:
-            slope = _held_back(dynamics, t, x, action, slope, tf.constant(head.scale, x.dtype))
-        slope = head.inward(raw, slope * (dynamics.problem.duration / network.value_scale))
+            slope = _held_back(dynamics, t, x, action, slope, size)
+        slope = head.map.inward(raw, slope, allowed)
+        slope *= dynamics.problem.duration / network.value_scale
         # Rare huge values must not drown the rest. A slope grows as u, and a squared error as u².
         slope *= tf.sqrt(tail_weight(network, here.u))[:, None]
-    slope = tf.stop_gradient(slope)
+    slope = tf.stop_gradient(tf.where(tf.math.is_finite(slope), slope, 0))
     return tf.reduce_mean(tf.reduce_sum(slope * (slope - (raw - tf.stop_gradient(raw))), axis=1))
 
 

@@ -15,11 +15,10 @@ from tdkeras.dynamics.policy import Feedback, Policy
 from tdkeras.dynamics.process import Noise
 from tdkeras.dynamics.training_paths import PathNoise, PathState, Restarts, Windows
 from tdkeras.methods import losses
-from tdkeras.methods.algorithm import Algorithm, State, Supplies, mean_over_replicas
+from tdkeras.methods.algorithm import Algorithm, State, Supplies
 from tdkeras.methods.n_step import Targets, n_step_targets
-from tdkeras.methods.optimizers import Matrices, Soap
-from tdkeras.methods.policy_loss import policy_loss
 from tdkeras.network.models import ResidualNetwork
+from tdkeras.support.optimizers import Matrices, Soap
 
 # The learning rate: `_USUAL_RATE` over `_USUAL_STEPS`, and else as 1/√steps within these bounds.
 _USUAL_RATE, _USUAL_STEPS, _RATES = 4e-3, 3500, (3e-3, 1e-2)
@@ -32,7 +31,6 @@ _MOMENTUM = 0.6  # little, as its lag makes errors that travel through time osci
 _AVERAGED_SHARE = 0.35  # of the steps
 # All paths share a table's sampling error, so the tables that stay in the average must be many.
 _LATE_TABLE_STEPS = 5
-_LEVEL_SHARE = 0.02  # of the level's estimated error, that a step corrects
 # Restarts on the pilot's paths, and from the start. A Girsanov drift or a choice narrows them.
 _RESTARTS_WIDELY, _RESTARTS_UNDER_CONTROL = (2048, 1024), (1024, 2048)
 _ENDING_WITH_CHOICES = 0.1  # the chance in an interval, so that paths last about one window
@@ -60,53 +58,63 @@ class TemporalDifference(Algorithm):
 
     @classmethod
     def names_of_losses(cls, plan: Plan) -> tuple[str, ...]:
-        return losses.NAMES + ("policy_loss",) * bool(plan.actions)
+        return losses.NAMES
 
     @property
     def policy(self) -> Policy:
         network = self.model.outputs_at if self.plan.follows_driver else None
-        return Feedback(self.dynamics, self.model.rule, network, self.model.outputs_at)
+        return Feedback(self.dynamics, None, network, self.model.outputs_at)
 
     def _initial_paths(self, rng: np.random.Generator) -> Experience:
         pilot, groups = self.pilot, training_paths.path_groups(self.dynamics.problem)
         chosen = rng.choice(len(pilot.x), self.rows * groups)
         paths = PathState(tf.constant(pilot.progress[chosen]), tf.constant(pilot.x[chosen]))
         windows = training_paths.new_windows(self.dynamics, paths, self.recipe.td_steps)
-        # The first step has no targets yet. These have no trust, so count for nothing.
-        x = tf.constant(rng.choice(pilot.x, self._points))
+        return Experience(windows, self._no_targets(rng, self._points))
+
+    def _no_targets(self, rng: np.random.Generator, count: int) -> Targets:
+        """For before the first step. They have no trust, so count for nothing."""
+        x = tf.constant(rng.choice(self.pilot.x, count))
         zero = tf.zeros_like(x[:, 0])
-        return Experience(windows, Targets(zero, x, zero, 0 * x, zero[:, None], zero, zero))
+        return Targets(zero, x, zero, 0 * x, zero[:, None], zero, zero)
 
     def step(self, state: State, supplies: Supplies) -> tuple[State, tf.Tensor]:
-        count, age, weights, average, optimizer, (windows, targets) = state
-        *noise, policy_noise = self.noise(self._seed(state, supplies))
-        after, error = self._part(self._new_targets)(weights, windows, *noise, supplies)
+        (windows, targets), noise = state.own, self.noise(self._seed(state, supplies))
+        after = self._part(self._new_targets)(state.weights, windows, *noise, supplies)
+        return self._learn(state._replace(own=after), targets, (), supplies)
+
+    def _learn(
+        self, state: State, targets: Targets, noise: Any, supplies: Supplies
+    ) -> tuple[State, tf.Tensor]:
+        count, age, before, average, optimizer, own = state
         done, updates = (tf.cast(each, self.dynamics.dtype) for each in (count, age))
-        found = self._part(self._gradients)(weights, targets, policy_noise, supplies.tables)
+        updates += float(not self.waits_a_step)
+        found = self._part(self._gradients)(before, targets, noise, supplies.tables)
         rate = self.learning_rate(done, supplies.steps) * tf.minimum(updates / _WARM_UP_STEPS, 1)
         weights, optimizer, named = self._descend(
-            weights, optimizer, found, rate, tf.maximum(updates, 1)
+            before, optimizer, found, rate, tf.maximum(updates, 1)
         )
-        if self.plan.pace:
-            weights, after = self._levelled(weights, after, error)
+        weights = self._moved(before, weights, done, supplies.steps)
         share = 1 / tf.maximum(done + 1 - (1 - _AVERAGED_SHARE) * supplies.steps, 1)
         average, y0 = self._part(self._averaged)(average, weights, share)
-        return State(count + 1, age + 1, weights, average, optimizer, after), tf.concat(
-            [named, y0], 0
-        )
+        record = tf.concat([named, y0], 0)
+        return State(count + 1, age + 1, weights, average, optimizer, own), record
 
-    def noise(self, seed: tf.Tensor) -> tuple[Noise, PathNoise, tuple[Any, ...]]:
-        """For the targets, the paths and any policy. Neighbours on a path get opposed lengths."""
-        dynamics, rows, seeds = self.dynamics, self._points, tf.unstack(tf.random.split(seed, 5))
+    def _moved(self, before: Matrices, after: Matrices, done: tf.Tensor, steps: Any) -> Matrices:
+        return after
+
+    def noise(self, seed: tf.Tensor) -> tuple[Noise, PathNoise]:
+        """For the targets and the paths. Neighbours on a path get opposed lengths."""
+        rows, seeds = self._points, tf.unstack(tf.random.split(seed, 5))
         levels = tf.random.stateless_uniform([rows], seeds[0])
         levels = tf.reshape(tf.stack([levels, 1 - levels], axis=1), [-1])[:rows]
-        for_policy: tuple[Any, ...] = ()
-        if self.plan.actions:
-            shape = rows, len(self.plan.actions.scale)
-            shifts = tf.random.stateless_normal(shape, seeds[3], dtype=dynamics.dtype)
-            for_policy = shifts, target_noise(dynamics, seeds[4], rows)
-        for_targets = opposed_lengths(target_noise(dynamics, seeds[1], rows), levels)
-        return for_targets, training_paths.path_noise(dynamics, seeds[2], self.rows), for_policy
+        return self._noise_at(levels, seeds[1], seeds[2], self.rows)
+
+    def _noise_at(
+        self, levels: tf.Tensor, first: tf.Tensor, second: tf.Tensor, paths: int
+    ) -> tuple[Noise, PathNoise]:
+        for_targets = opposed_lengths(target_noise(self.dynamics, first, levels.shape[0]), levels)
+        return for_targets, training_paths.path_noise(self.dynamics, second, paths)
 
     def learning_rate(self, step: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
         grid, has_choices = self.dynamics.grid, self.plan.has_choices
@@ -144,8 +152,7 @@ class TemporalDifference(Algorithm):
 
     def _ends_early(self, x: tf.Tensor, uniform: tf.Tensor) -> tf.Tensor:
         """A move that u undervalues is never made, so only the pilot's states set that right."""
-        ends = uniform < _ENDING_WITH_CHOICES * self.plan.has_choices
-        return ends | self.pilot.has_strayed(x) if self.plan.actions else ends
+        return uniform < _ENDING_WITH_CHOICES * self.plan.has_choices
 
     def _new_targets(
         self,
@@ -154,51 +161,27 @@ class TemporalDifference(Algorithm):
         noise: Noise,
         moves: PathNoise,
         supplies: Supplies,
-    ) -> tuple[Experience, tf.Tensor]:
+    ) -> Experience:
         dynamics, tables, k = self.dynamics, supplies.tables, self.recipe.td_steps
         restarts = Restarts(supplies.starts, self._ends_early if self.plan.explores else None)
         with self.using(weights):
             windows, batch = training_paths.extend(
                 dynamics, self.policy, windows, moves, tables, restarts, self._points // k
             )
-            targets, one_step = n_step_targets(
+            targets = n_step_targets(
                 dynamics, self.plan.smoothness, self.model, self.policy, batch, k, noise, tables
             )
-        u, target = tf.unstack(one_step)
-        weight = targets.trust * losses.tail_weight(self.model, u)
-        return Experience(windows, targets), tf.reduce_mean(weight * (target - u))
-
-    def _levelled(
-        self, weights: Matrices, after: Experience, error: tf.Tensor
-    ) -> tuple[Matrices, Experience]:
-        """Moves u and its pending targets towards the level at which the mean TD error vanishes.
-
-        A target alone corrects only h/lifetime of the level's error, however slow the discount.
-        """
-        grid, head = self.dynamics.grid, self.model.layers.index(self.model.value_head)
-        assert grid.lifetime
-        gain = _LEVEL_SHARE * grid.lifetime * grid.intervals / grid.knots[-1]
-        shift = mean_over_replicas(error) * float(gain)
-        bias = tf.pad(
-            tf.reshape(shift / self.model.value_scale, [1, 1]),
-            [[weights[head].shape[0] - 1, 0], [0, 0]],
-        )
-        weights = [matrix + bias if i == head else matrix for i, matrix in enumerate(weights)]
-        return weights, after._replace(
-            targets=after.targets._replace(value=after.targets.value + shift)
-        )
+        return Experience(windows, targets)
 
     def _gradients(self, weights: Matrices, targets: Targets, noise: Any, tables: Any) -> Any:
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(weights)
             with self.using(weights):
-                parts = losses.losses(self.model, targets, self.plan, self.dynamics.problem.state)
-                if noise:
-                    parts.append(
-                        policy_loss(self.dynamics, self.model, targets, noise, tables, tape)
-                    )
-            named = tf.stack(parts)
+                named = tf.stack(self._losses(targets, noise, tables, tape))
         return tape.gradient(named, weights, unconnected_gradients="zero"), named
+
+    def _losses(self, targets: Targets, noise: Any, tables: Any, tape: tf.GradientTape) -> Any:
+        return losses.losses(self.model, targets, self.plan, self.dynamics.problem.state)
 
     def _averaged(self, average: Matrices, weights: Matrices, share: tf.Tensor) -> Any:
         average = [old + share * (new - old) for old, new in zip(average, weights, strict=True)]

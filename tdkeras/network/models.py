@@ -39,6 +39,7 @@ class SolutionModel(keras.Model):
 
     entry: keras.layers.Dense
     policy_head: PolicyHead | None = None
+    window: float | None = None  # without a horizon: for how long paths are followed
     never_negative = False
     ranks_many = False  # whether g picks among many unlike members
 
@@ -91,24 +92,26 @@ class SolutionModel(keras.Model):
     def continuation(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return self.outputs_at(t, x)[0]
 
-    def raw_action(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        """Before its scale and bounds. No gradient of it reaches x, or the weights of u."""
+    def raw_action(self, t: tf.Tensor, x: tf.Tensor, shield: bool = False) -> tf.Tensor:
+        """Before its scale and bounds. With `shield`, no gradient reaches the weights of u."""
         raise NotImplementedError
 
     def action_at(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        """The action just after t, in any float type."""
+        """The action just after t, in any float type, before the state's bounds limit it."""
         assert self.policy_head
         raw = self.raw_action(*(tf.cast(part, self.dtype) for part in (t, x)))
-        return self.policy_head.action(tf.cast(raw, x.dtype))
+        return self.policy_head.map.action(tf.cast(raw, x.dtype))
 
     def policy_at(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """The action from t on, once the events at t have happened."""
         rules = self.rules
         states = rules.states(t, x)
+        x = states[-1]
         if rules.outcomes > 1:
             followed = rules.followed(t, states, rules.carrying_on(t, states, self.outputs_at)[0])
-            return self.action_at(t, rules.picked(followed, states[-1]))
-        return self.action_at(t, states[-1])
+            x = rules.picked(followed, x)
+        assert self.policy_head
+        return self.policy_head.allowed(t, x, self.action_at(t, x))
 
     @property
     def rule(self) -> Field | None:
@@ -121,7 +124,8 @@ class SolutionModel(keras.Model):
             return [tf.cast(part, x.dtype) for part in outputs]
 
         head = self.policy_head
-        return Actor(self.rule, (head.centre, head.scale) if head else None, chooser)
+        typical = (head.centre, head.scale) if head else None
+        return Actor(self.rule, typical, chooser, self.window)
 
     def solution_at(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """u, just before t, and the non-local term."""
@@ -230,6 +234,7 @@ class ResidualNetwork(SolutionModel):
 
     coordinates: Coordinates
     has_additive_part = False
+    acting: Sequence[keras.layers.Dense] = ()  # the policy's layers, which come last
 
     def _add_layers(self, fields: dict[str, Any], inputs: int, gates: int = 0) -> None:
         self.value_mean, self.value_scale = fields["value_mean"], fields["value_scale"]
@@ -294,6 +299,7 @@ class FieldNetwork(ResidualNetwork):
     def _construct(self, fields: dict[str, Any]) -> None:
         self.features = Inputs(fields["inputs"])
         self.coordinates = self.features.coordinates
+        self.window = float(self.features.time.knots[-1]) if np.isinf(self.horizon) else None
         self.has_additive_part = bool(self.features.additive)
         self.never_negative = fields["never_negative"]
         self._fixed_floor_width = fields.get("floor_width")
@@ -333,10 +339,18 @@ class FieldNetwork(ResidualNetwork):
     def learning_outputs(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, ...]:
         return self._outputs(t, x, shield_trunk=True)[:3]
 
-    def raw_action(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    def with_first_policy(
+        self, weights: Sequence[np.ndarray], layers: Sequence[Any]
+    ) -> list[np.ndarray]:
+        """The same u, with these layers of the first policy and no correction to it."""
+        hidden, *correction = weights[-len(self.acting) :][:3]
+        own = hidden, *(0 * matrix for matrix in correction), *map(np.array, layers)
+        return [*weights[: -len(own)], *own]
+
+    def raw_action(self, t: tf.Tensor, x: tf.Tensor, shield: bool = False) -> tf.Tensor:
         assert self.policy_head
         with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch(x := tf.stop_gradient(x))
+            tape.watch(x)
             value, _, _, columns = self._outputs(t, x, shield_trunk=True)
         slopes = input_gradient(tape, value, x) * self.coordinates.lengths(x) * self.dim**0.25
         # Without a horizon, u's level says nothing and can lie many spreads from its first guess.
@@ -345,7 +359,9 @@ class FieldNetwork(ResidualNetwork):
         # An exponential u would make the action astronomical where few paths go to correct it.
         most = _USUAL_INPUT + tf.reduce_max(tf.abs(self.coordinates(x)[0]), axis=1, keepdims=True)
         seen = tf.maximum(tf.minimum(seen, most), -most)
-        return self.policy_head.raw(x, tf.stop_gradient(seen), self.acting)
+        seen = tf.where(tf.math.is_finite(seen), seen, tf.zeros_like(seen))
+        seen = tf.stop_gradient(seen) if shield else seen
+        return self.policy_head.raw(t / self.horizon, x, seen, self.acting)
 
     def _outputs(self, t: tf.Tensor, x: tf.Tensor, shield_trunk: bool) -> tuple[tf.Tensor, ...]:
         weights = {layer.name: tf.convert_to_tensor(layer.kernel) for layer in self.soft}

@@ -7,46 +7,56 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.dynamics.action_map import ActionMap, kept_inside
+from tdkeras.dynamics.first_policy import FirstPolicy, compressed
+from tdkeras.network import stored_functions
+
 _WIDTH = 48
-_MARGIN = 0.2  # in scales: how far past a bound the raw action is pushed, so that noise stays out
 
 
 class PolicyHead:
-    """action = clip(centre + scale × raw), where raw is a gated linear map plus a hidden layer.
+    """raw is the first policy's, plus a correction: a gated linear map and a hidden layer.
 
     The best action is mostly a simple function of ∇u. So it need not learn again all that u has.
     """
 
     def __init__(self, fields: dict[str, Any], inputs: int) -> None:
         self.low, self.high, self.centre, self.scale = np.array(fields["bounds"], float)
-        self._start, self._gain = fields.get("start"), fields.get("gain")
-        size = len(self.low)
+        size, first, slack = len(self.low), fields.get("first"), fields.get("slack")
+        self.first = first and FirstPolicy(self.centre, self.scale, *map(np.array, first))
+        side = np.array(self.first.side if first else [0] * size)
+        self.map = ActionMap(self.low, self.high, self.centre, self.scale, side)
+        self._slack = slack and stored_functions.thaw(slack)
+        self._start, self._gain = fields.get("start"), fields.get("gain")  # of format 3
         self.shapes = {"policy_hidden": (inputs, _WIDTH), "policy_linear": (inputs, size)}
         self.shapes["policy_head"] = _WIDTH, 2 * size
+        self.shapes |= self.first.shapes if first else {}
 
-    def raw(self, x: tf.Tensor, inputs: tf.Tensor, layers: list[Any]) -> tf.Tensor:
-        hidden, linear, head = (lambda a, each=each: a @ each.kernel + each.bias for each in layers)
-        gate, shift = tf.split(head(tf.nn.silu(hidden(inputs))), 2, axis=1)
-        if self._gain:  # the first policy
+    def raw(self, share: tf.Tensor, x: tf.Tensor, seen: tf.Tensor, layers: list[Any]) -> tf.Tensor:
+        """At this `share` of the horizon."""
+        hidden, linear, head = (lambda a, d=d: a @ d.kernel + d.bias for d in layers[:3])
+        level = hidden(seen)
+        gate, shift = tf.split(head(level * tf.sigmoid(level)), 2, axis=1)
+        raw = linear(seen) * (1 + gate) + shift
+        if self._gain:
             away = x[:, : len(self._gain)] - tf.constant(self._start, x.dtype)
-            shift += away @ tf.constant(self._gain / np.maximum(self.scale, 1e-30), x.dtype)
-        return linear(inputs) * (1 + gate) + shift
+            raw += away @ tf.constant(self._gain / np.maximum(self.scale, 1e-30), x.dtype)
+        if self.map.side.any():
+            raw = tf.where(self.map.side != 0, compressed(raw), raw)
+        if self.first:
+            matrices = [tf.concat([d.kernel, tf.expand_dims(d.bias, 0)], 0) for d in layers[3:]]
+            raw += self.first.raw(share, x, matrices)
+        # A state can be so far out that the arithmetic overflows.
+        return tf.where(tf.math.is_nan(raw), tf.zeros_like(raw), raw)
 
-    def action(self, raw: tf.Tensor) -> tf.Tensor:
-        centre, scale = (tf.constant(part, raw.dtype) for part in (self.centre, self.scale))
-        return tf.clip_by_value(centre + scale * raw, *self._bounds(raw.dtype.as_numpy_dtype))
-
-    def inward(self, raw: tf.Tensor, slope: tf.Tensor) -> tf.Tensor:
-        """The slope in the action as one in `raw`, without what pushes on far past a bound."""
-        low, high = (
-            tf.constant((end - self.centre) / np.maximum(self.scale, 1e-30) + margin, raw.dtype)
-            for end, margin in ((self.low, -_MARGIN), (self.high, _MARGIN))
+    def allowed(self, t: tf.Tensor, x: tf.Tensor, action: tf.Tensor) -> tf.Tensor:
+        """One near this action that keeps X within the `state_bounds`."""
+        if not self._slack:
+            return action
+        return kept_inside(
+            lambda points, a: self._slack(points[:, 0], tf.concat([points[:, 1:], a], axis=1)),
+            tf.concat([t[:, None], x], axis=1),
+            action,
+            (self.low, self.high),
+            self.scale,
         )
-        is_free = tf.where(slope > 0, raw < high, raw > low) & tf.math.is_finite(slope)
-        return tf.where(is_free, slope * tf.constant(self.scale, raw.dtype), tf.zeros_like(slope))
-
-    def _bounds(self, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Rounded inwards, so that they are kept exactly."""
-        low, high = self.low.astype(dtype), self.high.astype(dtype)
-        low = np.where(low < self.low, np.nextafter(low, high), low)
-        return low, np.where(high > self.high, np.nextafter(high, low), high)

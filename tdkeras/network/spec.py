@@ -58,14 +58,13 @@ def build_network(found: Analysis, recipe: Recipe | PaperRecipe) -> SolutionMode
     is_usable = recipe.use_terminal and terminal_is_finite
     if terminal and recipe.use_terminal and not is_usable:
         _warn_not_smoothed("it or its gradient is not finite on some paths", stacklevel=4)
-    base = _first_guess(found) if plan.pace and is_usable else terminal
-    inputs = _inputs(found, base if is_usable else None, mean)
+    inputs = _inputs(found, terminal if is_usable else None, mean)
     is_rough = inputs["has_terminal"] and kinks.is_rough(inputs["functions"][0])
     is_plain = inputs["has_terminal"] and not (rules.events or rules.boundary)
     rng = np.random.default_rng(0)
     residual = (
-        residual_scale(dynamics, pilot, scale, rng)
-        if is_plain and not (is_rough or plan.pace or rules.reflection)
+        residual_scale(dynamics, pilot, scale, rng, found.first_policy)
+        if is_plain and not (is_rough or rules.reflection)
         else None
     )
     # A smoothed g already gives each coordinate its role, unless a policy changes that.
@@ -76,7 +75,7 @@ def build_network(found: Analysis, recipe: Recipe | PaperRecipe) -> SolutionMode
     spec |= {
         "inputs": inputs,
         "terminal": terminal,
-        "builds_on_terminal": bool(residual or (is_plain and (is_rough or plan.pace))),
+        "builds_on_terminal": bool(residual or (is_plain and is_rough)),
         "value_mean": mean,
         "value_scale": scale,
         "nonlocal_scale": nonlocal_scale,
@@ -89,14 +88,35 @@ def build_network(found: Analysis, recipe: Recipe | PaperRecipe) -> SolutionMode
     if plan.tail and plan.tail.growth > 0:
         # Growth lifts the tail's errors, and under so wide a softplus the network learns log u.
         spec["floor_width"] = scale
-    if plan.actions and (control := dynamics.coefficients.control):
-        # As text, since JSON has no infinity.
-        rows = control.low, control.high, *plan.actions[:2]
-        head: dict[str, Any] = {"bounds": [list(map(repr, row.tolist())) for row in rows]}
-        if plan.actions.gain is not None:
-            head |= {"start": dynamics.problem.start.tolist(), "gain": plan.actions.gain.tolist()}
-        spec["control"] = head
-    return FieldNetwork(json.dumps(spec), dtype=recipe.dtype, name="field_network")
+    if plan.actions:
+        spec["control"] = _policy_head(found)
+    return FieldNetwork(json.dumps(spec), dtype=dynamics.dtype.name, name="field_network")
+
+
+def _policy_head(found: Analysis) -> dict[str, Any]:
+    (plan, dynamics, pilot), control = found, found.dynamics.coefficients.control
+    assert plan.actions and control
+    rows = control.low, control.high, *plan.actions[:2]
+    head: dict[str, Any] = {
+        "bounds": [list(map(repr, row.tolist())) for row in rows],  # JSON has no infinity
+        "first": [np.asarray(part).tolist() for part in plan.actions[2:7]],
+    }
+    if bounds := dynamics.problem.state_bounds:
+        t, x = (tf.constant(part[: kinks.ROWS]) for part in (pilot.t, pilot.x))
+        samples = t, found.first_policy.acting(t, x)
+        specs = [tf.TensorSpec([None, *a.shape[1:]], a.dtype) for a in samples]
+        try:
+            head["slack"] = stored_functions.freeze(
+                lambda s, y: dynamics.coefficients.slack(bounds, s, y, dynamics.moment + 0 * s),
+                specs,
+                samples,
+            )
+        except stored_functions.NotFreezableError as error:
+            raise TypeError(
+                f"Under `state_bounds` the `drift` is saved with the policy, but {error}. Write it "
+                "with arithmetic, reductions and tf.where."
+            ) from error
+    return head
 
 
 def _has_few_directions(found: Analysis) -> bool:
@@ -114,21 +134,6 @@ def _has_few_directions(found: Analysis) -> bool:
     return True
 
 
-def _first_guess(found: Analysis) -> dict[str, Any] | None:
-    """Without a horizon it takes g's place, so that u grows as it should far out from the first."""
-    plan, dynamics, pilot = found
-    guess, x = dynamics.coefficients.terminal, pilot.x[: kinks.ROWS]
-    values = guess(tf.constant(x)).numpy()
-    if dynamics.rules.absorbs or dynamics.rules.obstacle or not np.ptp(values):
-        return None
-    level = plan.scales.value_mean - float(values.mean())
-    try:
-        state = tf.TensorSpec([None, x.shape[1]], dynamics.dtype)
-        return stored_functions.freeze(lambda y: guess(y) + level, [state], [x])
-    except stored_functions.NotFreezableError:
-        return None
-
-
 def _saturation(found: Analysis) -> list[float] | None:
     """Without a horizon, bounded rewards give a bounded u. The network then sees x / (1 + s x).
 
@@ -142,10 +147,15 @@ def _saturation(found: Analysis) -> list[float] | None:
     is_far = is_price & (
         np.random.default_rng(0).random(x.shape) < np.linspace(0, 2, len(x))[:, None]
     )
-    near, far = (
-        np.abs(dynamics.coefficients.terminal(tf.constant(states))).max()
-        for states in (pilot.x, np.where(is_far, _FAR * high, x))
-    )
+
+    def rewards(states: np.ndarray) -> np.ndarray:
+        y, t = tf.constant(states), tf.zeros(len(states), dynamics.dtype)
+        income = dynamics.coefficients.flat_driver(t, found.first_policy.acting(t, y), 0.0)
+        return np.abs(dynamics.problem.duration * income) + np.abs(
+            dynamics.coefficients.terminal(y)
+        )
+
+    near, far = (rewards(each).max() for each in (pilot.x, np.where(is_far, _FAR * high, x)))
     return np.where(is_price, 1 / np.maximum(high, 1e-30), 0).tolist() if far <= 2 * near else None
 
 

@@ -21,8 +21,13 @@ def upgraded_checkpoint(
 ) -> tuple[Header, dict[str, np.ndarray]]:
     """It keeps its network, weights, steps and history. Optimiser and paths start afresh."""
     settings, records = header["settings"], arrays["records"]
+    tolerance, replicas = settings.get("tolerance"), settings["replicas"]
     if header["format_version"] == 3:
-        return header, arrays
+        if not (problem.control or problem.pace):  # whose algorithm and plan are still today's
+            return header, arrays
+        plan = analyse(problem, recipe, settings["seed"], tolerance, replicas).plan
+        kept = {name: array for name, array in arrays.items() if not name.startswith("state")}
+        return {**header, "plan": plan.to_json()}, kept
     # Format 2 has the best weights first. Then both have the count of steps, and the weights.
     flat = [arrays[f"array_{i}"] for i in range(header["arrays"])]
     if run := header.get("plan"):
@@ -35,7 +40,6 @@ def upgraded_checkpoint(
         stage = [settings[name] for name in ("steps", "paths", "width", "jit_compile")]
         run = {"class": keras.saving.get_registered_name(type(model)), "config": model.get_config()}
         run |= {"stage": stage, "outcomes": [], "probes": []}
-    tolerance, replicas = settings.get("tolerance"), settings["replicas"]
     plan = analyse(problem, recipe, settings["seed"], tolerance, replicas).plan
     named = {f"weights_{i}": a for i, a in enumerate(weights)}
     named |= {f"best_{i}": a for i, a in enumerate(best)}

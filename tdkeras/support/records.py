@@ -27,6 +27,8 @@ def _is_record(kind: Any) -> bool:
 def _encoded(value: Any) -> Any:
     if _is_record(kind := type(value)):
         return {name: _encoded(getattr(value, name)) for name in typing.get_type_hints(kind)}
+    if isinstance(value, tuple):
+        return [*map(_encoded, value)]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 

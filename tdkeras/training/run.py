@@ -12,10 +12,12 @@ from tdkeras.analysis.analyse import Analysis
 from tdkeras.analysis.exploration import Exploring
 from tdkeras.analysis.pilot import run_pilot
 from tdkeras.analysis.plan import Plan
-from tdkeras.dynamics.policy import Feedback, Policy
+from tdkeras.dynamics.policy import Feedback
+from tdkeras.methods.algorithm import Algorithm
 from tdkeras.methods.paper import PaperAlgorithm
+from tdkeras.methods.policy_iteration import PolicyIteration
 from tdkeras.methods.temporal_difference import TemporalDifference
-from tdkeras.network.models import SolutionModel
+from tdkeras.network.models import FieldNetwork, SolutionModel
 from tdkeras.network.widening import widened
 from tdkeras.recipes import PaperRecipe, Recipe
 from tdkeras.training.callbacks import Reporter
@@ -24,6 +26,7 @@ from tdkeras.training.probes import Probes
 from tdkeras.training.replicas import Replicas
 from tdkeras.training.stages import Outcome, Stage
 from tdkeras.training.trainer import WEIGHTS, Trainer, stream
+from tdkeras.training.warm_start import copying
 
 
 class Snapshot(NamedTuple):
@@ -61,14 +64,17 @@ class Run:
         replicas: Replicas,
         initial: SolutionModel | None = None,
     ) -> None:
-        self._initial = initial
         self.analysis, self.recipe, self.model = analysis, recipe, model
-        self.seed, self.replicas = seed, replicas
+        self.seed, self.replicas, self._initial = seed, replicas, initial
         self.trainer: Trainer | None = None
         self.outcomes: list[Outcome] = []
         self.best: list[np.ndarray] = []
         self.keep: Callable[[Snapshot, bool], Any] | None = None
-        self._kind = PaperAlgorithm if isinstance(recipe, PaperRecipe) else TemporalDifference
+        self._kind: type[Algorithm] = TemporalDifference
+        if isinstance(recipe, PaperRecipe):
+            self._kind = PaperAlgorithm
+        elif analysis.plan.actions or analysis.plan.pace:
+            self._kind = PolicyIteration
         self._names = self._kind.names_of_losses(analysis.plan)
         self._earlier = np.empty((0, len(self._names) + 1))
         self._probes = Probes(analysis.pilot, [])
@@ -81,7 +87,7 @@ class Run:
     def begin(self, stage: Stage) -> None:
         """Starts a stage from the weights so far."""
         rng = stream(self.seed, WEIGHTS, len(self.outcomes))
-        weights = self.trainer.weights() if self.trainer else self.model.initial_weights(rng)
+        weights = self.trainer.weights() if self.trainer else self._first_weights(rng)
         if self.trainer and stage.width != self.stage.width:
             self.model = self.model.copy(width=stage.width)
             weights = widened(self.model, rng, weights)
@@ -124,13 +130,10 @@ class Run:
         if not plan.explores:
             return model
         learned = Feedback(dynamics, model.rule, model.outputs_at)
-        policy: Policy = Exploring(dynamics, plan.exploration, plan.actions, learned)
-        earlier = None
-        if plan.pace and plan.actions:  # its own pilot was short, as held actions lead too far
-            policy, earlier = learned, pilot
+        policy = Exploring(dynamics, plan.exploration, plan.actions, learned)
         # A wild policy must not cost the solution. The closing check reports it.
         with contextlib.suppress(ValueError):
-            pilot = run_pilot(dynamics, policy, np.random.default_rng(0), earlier)
+            pilot = run_pilot(dynamics, policy, np.random.default_rng(0))
         return model.copy(weights, domain=pilot.domain.to_json())
 
     def history(self, final: SolutionModel) -> dict[str, np.ndarray]:
@@ -139,6 +142,16 @@ class Run:
         steps = np.arange(1, len(y0) + 1)
         parts |= self._probes.distances(final, steps)
         return {"step": steps, "y0": y0, "loss": np.sum(losses, 0), **parts}
+
+    def _first_weights(self, rng: np.random.Generator) -> list[np.ndarray]:
+        weights = self.model.initial_weights(rng)
+        if first := self.analysis.plan.actions:
+            assert isinstance(self.model, FieldNetwork)
+            weights = self.model.with_first_policy(weights, first.layers)
+        if not self._initial:
+            return weights
+        algorithm = self._kind(self.analysis, self.recipe, self.model, self.recipe.paths, False)
+        return copying(self._initial, algorithm, weights, rng)
 
     def _begin(
         self, stage: Stage, weights: list[np.ndarray], earlier: np.ndarray, records: np.ndarray

@@ -7,8 +7,12 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+import tensorflow as tf
 
 from tdkeras.methods.algorithm import State, Supplies
+from tdkeras.methods.policy_iteration import PolicyIteration
+from tdkeras.network.models import FieldNetwork
+from tdkeras.training.contest import Weights, winner
 from tdkeras.training.loop import Loop
 from tdkeras.training.replicas import Replicas
 
@@ -85,7 +89,40 @@ class Trainer:
                 state = self.loop.refresh(state)
         if self.algorithm.waits_a_step and is_new and end > done + 1:
             self.records[done, :-1] = self.records[done + 1, :-1]
+        if self.algorithm.plan.actions and (end == self.steps or done < self.steps / 2 <= end):
+            state = self._with_best_policy(state, is_last=end == self.steps)
         self.state, self.done = state, end
+
+    def _with_best_policy(self, state: State, is_last: bool) -> State:
+        """Of the present one, the first, and at the end also the one that was kept half-way."""
+        algorithm, replicas, first = self.algorithm, self.replicas, self.algorithm.plan.actions
+        assert isinstance(algorithm, PolicyIteration) and first
+        model, control, ours = (
+            algorithm.model,
+            algorithm.dynamics.problem.control,
+            replicas.first(state),
+        )
+        assert isinstance(model, FieldNetwork) and model.policy_head and control
+
+        def earnings(weights: Weights) -> np.ndarray:
+            samples = []
+            for step in (self.steps + 1, self.steps + 2):
+                trial = replicas.each(
+                    lambda r, n=step: algorithm.on_trial(weights, self._stream(_PATHS, r, n))
+                )
+                supplies = replicas.each(functools.partial(self._supplies, step=step))
+                samples.append(replicas.gather(self.loop.repeat(trial, supplies, 1)[0].own.earned))
+            return control.sign * np.concatenate(samples, dtype=float)
+
+        present, kept = ([m.numpy() for m in each] for each in (ours.average, ours.own.kept))
+        rivals = [kept] if is_last and self.steps > BLOCK else []
+        if model.policy_head.first:  # a network of format 3 has no place for it
+            rivals.append(model.with_first_policy(present, first.layers))
+        best = winner(present, rivals, earnings)
+        matrices = [tf.constant(matrix, algorithm.dynamics.dtype) for matrix in best]
+        placed = replicas.each(lambda _: matrices)
+        state = state._replace(own=state.own._replace(kept=placed))
+        return state if best is present else state._replace(weights=placed, average=placed)
 
     def _stream(self, purpose: int, replica: int, step: int) -> np.random.Generator:
         return stream(self.seed, purpose, replica, self.earlier + step)

@@ -133,7 +133,7 @@ class Corrector:
         dynamics, grid, field = self.dynamics, self.dynamics.grid, self.model.outputs_at
         noise = opposed_lengths(target_noise(dynamics, seed, t.shape[0]), levels)
         interval = grid.between(t, end)
-        action = self.policy.action(t, x)
+        action = self.policy.action(t, x, interval.h)
         state, next_state = with_action(x, action), with_action(next_x, action)
         here, target = td_target(dynamics, field, self.policy, interval, state, noise, tables)
         first, last = (

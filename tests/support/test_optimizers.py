@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 from tdkeras.methods import optimizers
-from tdkeras.methods.optimizers import Adam, Soap
+from tdkeras.support.optimizers import Adam, Soap
 
 RATE = 0.1
 

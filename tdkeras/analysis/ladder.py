@@ -1,0 +1,204 @@
+"""The best simple policy, and the size of each action, from trials over all magnitudes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.analysis.rollout import ROWS, Chance, Paths
+from tdkeras.dynamics.first_policy import FirstPolicy
+from tdkeras.dynamics.local import with_action
+from tdkeras.equation.problem import PIDE
+from tdkeras.support.derivatives import value_and_slope
+
+_RUNGS = 4.0 ** np.arange(-32, 33)
+
+Roll = Callable[[FirstPolicy, Chance], Paths]
+
+
+def blank_policy(problem: PIDE, rng: np.random.Generator) -> FirstPolicy:
+    """It has the right sides and stocks, and takes the middle of bounds that are finite."""
+    assert (control := problem.control)
+    side = _singular_sides(problem)
+    stock, per_stock = _stocks(problem, side)
+    width = control.high - control.low
+    scale = np.where(np.isfinite(width) & (width > 0), width / 2, 1.0)
+    with np.errstate(invalid="ignore"):
+        centre = np.where(np.isfinite(width), control.low + width / 2, _idle(problem))
+    centre = np.select([side > 0, side < 0], [control.low + scale, control.high - scale], centre)
+    units = problem.state, np.ones(len(problem.state))
+    return FirstPolicy(centre, scale, side, stock, per_stock, *units).initialised(rng)
+
+
+def simple_policy(problem: PIDE, blank: FirstPolicy, roll: Roll, chance: Chance) -> FirstPolicy:
+    """Each action is constant, or a constant share of its stock."""
+    assert (control := problem.control) and blank.per_stock is not None
+    idle = np.where(blank.side == 0, _idle(problem), blank.centre)
+    policies = [blank, blank._replace(centre=idle)][: 1 + (idle != blank.centre).any()]
+    if blank.per_stock.any():
+        policies += [each._replace(per_stock=0 * blank.per_stock) for each in policies]
+    # Small scales keep an action on its bound, as a rollout moves it off by a share of them.
+    tiny = np.where(blank.side == 0, _RUNGS[0], blank.scale)
+    policies = [_with_levels(problem, p._replace(scale=tiny), roll, chance) for p in policies]
+    best = max(policies, key=lambda each: rank(control.sign * roll(each, chance).value[0]))
+    best = _with_scales(problem, best, roll, chance.in_pairs())
+    best = _with_boxes(problem, best, roll, chance.in_pairs())
+    _check_bounded(problem, best, roll, chance)
+    return best
+
+
+def rank(values: np.ndarray) -> tuple[int, float]:
+    """Ruin counts first."""
+    is_finite = np.isfinite(values)
+    return int(is_finite.sum()), float(values[is_finite].mean()) if is_finite.any() else -np.inf
+
+
+def _idle(problem: PIDE) -> np.ndarray:
+    assert problem.control
+    return np.clip(0.0, problem.control.low, problem.control.high)
+
+
+def _singular_sides(problem: PIDE) -> np.ndarray:
+    """1 or −1 where the reward or its slope is not finite at an action's low or high bound."""
+    assert (control := problem.control)
+    size, sides = len(control.low), []
+    t, x = tf.zeros(size, tf.float64), tf.constant(np.tile(problem.state, (size, 1)))
+    for end in (control.low, control.high):
+        tried = np.where(np.diag(np.isfinite(end)), end, control.trial_actions(1))
+        f, slope = value_and_slope(
+            lambda a: problem.coefficients.flat_driver(t, with_action(x, a), 0.0),
+            tf.constant(tried),
+        )
+        sides.append(np.isfinite(end) & ~np.isfinite(f + np.diag(slope)))
+    return np.select(sides, [1, -1]) * (control.low < control.high)
+
+
+def _stocks(problem: PIDE, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The positive coordinate that each such action drains fastest, if nothing refills it at 0."""
+    assert (control := problem.control)
+    stock, per_stock, dim = np.zeros(len(side), int), np.zeros(len(side)), problem.dim
+
+    def drift(x: np.ndarray, action: np.ndarray) -> np.ndarray:
+        state = tf.constant(np.append(x, action)[None])
+        return problem.coefficients.drift(0 * state[:, 0], state).numpy()[0, :dim]
+
+    least = np.where(side > 0, control.low, control.trial_actions(1)[0])
+    for i in np.flatnonzero(side > 0):
+        more = np.where(np.arange(len(side)) == i, control.trial_actions(1)[0], least)
+        change = drift(problem.state, more) - drift(problem.state, least)
+        fall = np.nan_to_num(-change / np.where(problem.start > 0, problem.start, np.inf))
+        j = int(fall.argmax())
+        empty = np.where(np.arange(len(problem.state)) == j, 0.0, problem.state)
+        if fall[j] > 0 and not drift(empty, least)[j] > 0:
+            stock[i], per_stock[i] = j, 1 / problem.start[j]
+    return stock, per_stock
+
+
+def _with_levels(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance) -> FirstPolicy:
+    """An action with a side moves away from its bound while that pays, and ruins no more paths."""
+    assert (control := problem.control) and policy.side is not None
+    side, width = policy.side, control.high - control.low
+    edge = np.select([side > 0, side < 0], [control.low, control.high])
+
+    def at(level: np.ndarray) -> FirstPolicy:
+        centre, scale = np.where(side != 0, (edge + side * level, level), policy[:2])
+        return policy._replace(centre=centre, scale=scale)
+
+    level = np.maximum(_RUNGS[0], 1e-12 * np.abs(edge))
+    rising, sound, before = side != 0, 0, level
+    while rising.any():
+        paths = roll(at(level), chance)
+        is_finite = np.isfinite(paths.value[0])
+        if is_finite.sum() < sound:
+            return at(before)
+        slope = (paths.slope * (paths.action - edge))[:, is_finite].sum(axis=(0, 1))
+        sound, before = is_finite.sum(), level
+        rising &= ~(control.sign * slope < 0) & (level < np.minimum(width / 4, _RUNGS[-1]))
+        level = np.where(rising, 4 * level, level)
+    return at(np.where(level < width / 4, level / 2, level))  # between the last two rungs
+
+
+def _tried_by_pairs(size: int) -> np.ndarray:
+    """`[ROWS / 2, k]`: whether each pair of paths tries each action."""
+    groups = min(size, ROWS // 2)
+    return np.arange(ROWS // 2)[:, None] % groups == np.arange(size) % groups
+
+
+def _with_scales(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance) -> FirstPolicy:
+    """An action's scale is the shift that changes the slopes in it by as much as they are large.
+
+    A pair of paths on the same noise tries each action, in both directions.
+    """
+    assert (control := problem.control)
+    pairs, is_own = ROWS // 2, _tried_by_pairs(len(control.low))
+    half_width = (control.high - control.low) / 2
+    chance = chance._replace(until=np.full(ROWS, np.inf))
+    base = np.abs(roll(policy, chance).slope[:, :pairs])
+    usual = np.sum(base * is_own, axis=(0, 1))
+    scale, rising = np.where(half_width > 0, policy.scale, 1.0), policy.side == 0
+    rising &= half_width > 0
+    for rung in _RUNGS:
+        if not rising.any():
+            break
+        scale = np.where(rising, np.minimum(rung, half_width), scale)
+        shift = np.vstack([is_own, -1 * is_own]) * rising
+        paths = roll(policy._replace(scale=scale), chance._replace(shift=1.0 * shift))
+        change = np.abs(np.subtract(*np.split(paths.slope, 2, axis=1))) / 2
+        is_ruined = ~np.isfinite(paths.value[0]).reshape(2, pairs).all(axis=0)
+        is_felt = np.sum(change * is_own, axis=(0, 1)) > usual
+        is_felt |= (is_ruined[:, None] & is_own & base.any(axis=0)).any(axis=0)
+        scale = np.where(rising & is_felt, scale / 2, scale)
+        rising &= ~is_felt & (rung < half_width)
+    # An action whose effect is linear shows no size, so borrows that of the others.
+    known = scale[~rising]
+    return policy._replace(scale=np.where(rising, np.median(known) if len(known) else 1.0, scale))
+
+
+def _with_boxes(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance) -> FirstPolicy:
+    """Bounds give the scale if the earnings respond about linearly all the way across them."""
+    assert (control := problem.control)
+    half_width, is_own = (control.high - control.low) / 2, _tried_by_pairs(len(control.low))
+    is_wider = np.isfinite(half_width) & (policy.side == 0) & (half_width > policy.scale)
+    if not is_wider.any():
+        return policy
+    wide = policy._replace(scale=np.where(is_wider, half_width, policy.scale))
+    shift, base = np.vstack([is_own, -1 * is_own]) * is_wider, roll(policy, chance).value[0]
+    near, far = (
+        np.abs(
+            roll(wide, chance._replace(shift=share * shift, until=np.full(ROWS, np.inf))).value[0]
+            - base
+        )
+        for share in (0.25, 1.0)
+    )
+    near, far = (np.where(shift != 0, each[:, None], 0).sum(axis=0) for each in (near, far))
+    return policy._replace(
+        scale=np.where((near < far) & (far < 8 * near), wide.scale, policy.scale)
+    )
+
+
+def _check_bounded(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance) -> None:
+    """Each row takes one action to a thousand scales, and then to a million."""
+    assert (control := problem.control)
+    size, rows = len(control.low), np.arange(ROWS)
+    way = np.where(rows < ROWS // 2, 1, -1)[:, None] * (rows[:, None] % size == np.arange(size))
+    way = way * np.isinf(np.where(way > 0, control.high, control.low)) * (policy.side == 0)
+    if not way.any():
+        return
+    chance = chance._replace(until=np.full(ROWS, np.inf))
+    rolled = [roll(policy, chance._replace(shift=far * way)) for far in (0.0, 1e3, 1e6)]
+    base, near, far = (control.sign * paths.value[0] for paths in rolled)
+    grows = (near > base) & (far - base > 100 * (near - base)) & (rolled[-1].haste.max(0) < 1)
+    # Noise that the action scales takes some paths up and some down.
+    for side in (way > 0, way < 0):
+        is_sure = side.sum(axis=0) > 8 * problem.coefficients.has_controlled_noise
+        if (bad := is_sure & (grows[:, None] | ~side).all(axis=0)).any():
+            raise unbounded(int(bad.argmax()))
+
+
+def unbounded(action: int) -> ValueError:
+    return ValueError(
+        f"The value grows without limit in action {action}. Give the `control` finite bounds or "
+        "the action a cost, or check its `goal`."
+    )

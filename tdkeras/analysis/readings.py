@@ -1,0 +1,201 @@
+"""What whole paths show: units, rates, the size of u, and whether they can be trusted."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.analysis.rollout import Paths
+from tdkeras.analysis.stiffness import spectral_radii
+from tdkeras.dynamics.first_policy import FirstPolicy
+from tdkeras.dynamics.local import with_action
+from tdkeras.equation.problem import PIDE
+from tdkeras.support.derivatives import value_and_slope
+
+
+def joined(several: list[Paths]) -> Paths:
+    parts = list(zip(*several, strict=True))[:-1]
+    return Paths._make([*(np.concatenate(part, axis=1) for part in parts), ()])
+
+
+def _shares(paths: Paths) -> np.ndarray:
+    """Of the time that counts, for each point."""
+    weight = np.abs(np.nan_to_num(paths.weight, posinf=0)) * paths.h
+    weight[0] = paths.h[0]  # also that of a path which is ruined
+    weight *= np.isfinite(paths.x).all(axis=2) & np.isfinite(paths.action).all(axis=2)
+    return weight / weight.sum()
+
+
+def points(paths: Paths, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+    at = np.unravel_index(rng.choice(paths.t.size, count, p=_shares(paths).ravel()), paths.t.shape)
+    return paths.t[at], paths.x[at]
+
+
+def typical(paths: Paths, values: np.ndarray, level: float | list[float] = 0.5) -> np.ndarray:
+    """A quantile over the points, of each component."""
+    shares = _shares(paths)
+    values, shares = np.nan_to_num(values[shares > 0]), shares[shares > 0]
+    # Evenly along the cumulated shares, which is quicker than a weighted quantile of all.
+    rows = np.searchsorted(np.cumsum(shares)[:-1], (np.arange(1024) + 0.5) / 1024)
+    return np.quantile(values[rows], level, axis=0)
+
+
+def _middle_and_spread(paths: Paths, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As of a normal law. The wider range serves a quantity that seldom moves."""
+    lowest, low, high, highest = typical(paths, values, [0.01, 0.16, 0.84, 0.99])
+    return (low + high) / 2, np.maximum((high - low) / 2, (highest - lowest) / 10)
+
+
+def state_units(paths: Paths, policy: FirstPolicy) -> tuple[np.ndarray, np.ndarray]:
+    mean, spread = _middle_and_spread(paths, paths.x)
+    still = np.where(mean == 0, np.asarray(policy.spread), np.abs(mean))
+    return mean, np.where(spread > 1e-6 * np.abs(mean), spread, still)
+
+
+def action_units(paths: Paths, policy: FirstPolicy) -> tuple[np.ndarray, np.ndarray]:
+    return _middle_and_spread(paths, paths.action)
+
+
+def _leaves_bounds(paths: Paths) -> np.ndarray:
+    """For each path and coordinate. A step's own error beside a face does not count."""
+    spread = _middle_and_spread(paths, paths.x)[1] + np.abs(np.nan_to_num(paths.flow)).mean((0, 1))
+    return ((np.abs(paths.overshoot) > 0.1 * spread) & (paths.weight[..., None] > 0)).any(axis=0)
+
+
+def earnings(paths: Paths) -> np.ndarray:
+    """Of each path; NaN if it is ruined."""
+    if not paths.overshoot.any():
+        return paths.value[0]
+    return np.where(_leaves_bounds(paths).any(axis=1), np.nan, paths.value[0])
+
+
+def compare(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float, float]:
+    """The mean gain, path for path, its standard error, and the size of what is earned.
+
+    A difference in ruin makes the gain infinite, unless it is that of a path or two.
+    """
+    sound = [np.isfinite(each) for each in (ours, theirs)]
+    more, both = int(sound[0].sum()) - int(sound[1].sum()), sound[0] & sound[1]
+    if abs(more) > 2 or not both.any():
+        return np.inf if more > 0 else -np.inf, 0.0, 0.0
+    gains = (ours - theirs)[both]
+    size = min(np.abs(each[both]).mean() for each in (ours, theirs))
+    # One path that has blown up is as large as its own standard error.
+    return gains.mean(), min(gains.std() / len(gains) ** 0.5, size / 4), size
+
+
+def discounts(problem: PIDE, states: np.ndarray) -> np.ndarray:
+    """−f_u at u = 0."""
+    zero = tf.zeros(len(states), tf.float64)
+    flat = functools.partial(problem.coefficients.flat_driver, zero, tf.constant(states))
+    return -np.nan_to_num(value_and_slope(flat, zero)[1])
+
+
+def time_to_leave(problem: PIDE, paths: Paths) -> float:
+    """By which most paths have ended, or moved as far as the boundary was."""
+    has_left = ~(paths.weight > 0.5)
+    if boundary := problem.coefficients.rules.boundary:
+        x = tf.constant(paths.x.reshape(paths.t.size, -1))
+        distance = boundary.distance(0 * x[:, 0], x).numpy().reshape(paths.t.shape)
+        # A path stands still once it has ended.
+        has_left = ~(np.abs(distance / distance[0] - 1) < 1) | (paths.x == paths.x[-1]).all(axis=2)
+    is_late = has_left.mean(axis=1) > 0.5
+    return float(paths.t[max(is_late.argmax(), 1), 0]) if is_late.any() else 1.0
+
+
+def lifetime(paths: Paths) -> float:
+    """The mean age under the weights. What is left at the end decays at its last rate."""
+    is_sound = np.isfinite(paths.value[0])
+    weight = np.abs(paths.weight[:, is_sound if is_sound.any() else slice(None)]).mean(axis=1)
+    t, h, half = paths.t[:, 0], paths.h[:, 0], len(weight) // 2
+    mass, moment = weight @ h, weight @ (h * (t + h / 2))
+    if weight[-1] > 0:
+        rate = np.log(weight[half] / weight[-1]) / (t[-1] - t[half])
+        if rate * t[-1] > 1e-9:
+            mass, moment = mass + weight[-1] / rate, moment + weight[-1] / rate * (t[-1] + 1 / rate)
+        elif weight[-1] > 0.5:
+            return np.inf
+    return float(moment / mass)
+
+
+def growth(paths: Paths) -> float:
+    """Of the discounted rewards, from the first quarter of the paths to the last."""
+    sizes = np.median(np.nan_to_num(np.abs(paths.weight * paths.income)), axis=1)
+    first, *_, last = (part.mean() for part in np.array_split(sizes, 4))
+    return float(last / first) if first else 0.0
+
+
+def rate_of(problem: PIDE, policy: FirstPolicy | None, paths: Paths) -> float:
+    """How fast the drift acts, with the action held or following; or X forgets, if that is faster.
+
+    A coordinate that forgets at the rate κ moves by 2κh of its variance in an interval.
+    """
+    shares, dim = _shares(paths), problem.dim
+    flow = np.nan_to_num(paths.flow[..., :dim], posinf=0, neginf=0)
+    x = np.where(shares[..., None] > 0, paths.x[..., :dim], 0)
+    variance = np.tensordot(shares, np.square(x - np.tensordot(shares, x, 2)), 2)
+    forgets = np.tensordot(shares / paths.h, np.square(flow), 2) / (2 * variance)
+    t, x = map(tf.constant, points(paths, np.random.default_rng(0), 64))
+    drift, rule = problem.coefficients.drift, policy.rule(problem) if policy else lambda *_: None
+    held, width = rule(t, x), x.shape[1]
+    rates = [np.median(forgets[variance > 0]) if (variance > 0).any() else 0.0]
+    rates.append(np.median(spectral_radii(lambda y: drift(t, with_action(y, held))[:, :width], x)))
+    if policy and drift.reads("action"):
+        # A target makes up for the holding of an action, so this needs fewer intervals.
+        radii = spectral_radii(lambda y: drift(t, with_action(y, rule(t, y)))[:, :width], x)
+        rates.append(np.median(radii) / 2)
+    return float(np.nanmax([0.0, *rates]))
+
+
+def value_range(paths: Paths, lifetime: float) -> tuple[float, float]:
+    """Without a horizon, the income at the end of the window is taken to go on."""
+    value, shares = paths.value, _shares(paths)
+    if np.isfinite(lifetime):
+        half = len(value) // 2
+        late = np.nanmean(paths.income[half:], where=paths.weight[half:] > 0)
+        left = np.nan_to_num(paths.weight[-1] / paths.weight, posinf=0)
+        value = value + left * np.nan_to_num(late) * lifetime
+        shares[half:] = 0
+    is_known = np.isfinite(value) & (shares > 0)
+    value, shares = value[is_known], shares[is_known]
+    middle = np.average(value, weights=shares)
+    # A mean absolute deviation, which a heavy tail does not inflate.
+    spread = 1.25 * np.average(np.abs(value - middle), weights=shares)
+    return float(middle), float(max(spread, 1e-3 * abs(middle))) or 1.0
+
+
+def fits_float32(paths: Paths) -> bool:
+    """Whether the values and their slopes, and the squares of both, lie well within its range."""
+    sizes = [np.abs(paths.value[np.isfinite(paths.value)]).mean()]
+    return all(size == 0 or 1e-18 < size < 1e18 for size in sizes)
+
+
+def check_sound(problem: PIDE, paths: Paths) -> None:
+    """Refuses a problem in which the best policy that was found is ruined."""
+    under = "Under every policy that was tried, paths" if problem.control else "Simulated paths"
+    if problem.state_bounds and (leaves := _leaves_bounds(paths).mean(axis=0)).max() > 0.02:
+        raise ValueError(
+            f"{under} leave the `state_bounds` in coordinate {leaves.argmax()}. Its noise and its "
+            "jumps must vanish at the bound, or an action must be able to make them, and the drift "
+            "must be able to point inwards. To push X back instead, give a `reflection`."
+        )
+    if (is_ruined := ~np.isfinite(paths.value[0])).mean() > 0.5:
+        x = paths.x[:, is_ruined.argmax()]
+        x = x[np.isfinite(x).all(axis=1)][-1]
+        raise ValueError(
+            f"{under} meet NaN or infinity, as at x = {x[:4]}. Check the functions there. For a "
+            "constraint at the horizon, write a steep penalty such as 1e3 * (x - target) ** 2 in "
+            "`terminal`; for one on the way, give `state_bounds`. `Control(initial=rule)` names a "
+            "policy to begin from."
+        )
+    if problem.pace and problem.control:
+        is_left = paths.weight[-1].mean()
+        if np.isinf(lifetime(paths)) or (is_left < 0.1 and growth(paths) > 1):
+            raise ValueError(
+                "Under an infinite `horizon` the equation must discount, stop or be absorbed faster "
+                f"than its rewards grow, but under the best policy that was found the paths still "
+                f"have {is_left:.0%} of their weight at t = {paths.t.max():.3g}, and u seems "
+                "infinite. Discount faster, or name a policy to begin from in `Control(initial=rule)`."
+            )

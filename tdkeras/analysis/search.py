@@ -1,0 +1,295 @@
+"""A first policy, by the gradient of what it earns through whole paths (Han and E, 2016).
+
+No u is involved, so none can mislead it. Its paths then give the scales and the time step.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.analysis import ladder, readings
+from tdkeras.analysis.rollout import MOST_JUMPS, ROWS, Chance, Paths, Rollout
+from tdkeras.analysis.stiffness import USUAL_INTERVALS, stiffness_of
+from tdkeras.dynamics.first_policy import FirstPolicy
+from tdkeras.equation.endless import LIFETIMES
+from tdkeras.equation.problem import PIDE
+from tdkeras.equation.rules import Field
+from tdkeras.support.optimizers import Soap
+from tdkeras.support.program import Program
+
+_MOST_INTERVALS = 128
+_RATE, _STEPS_A_LOOK = 0.01, 20  # SOAP's first learning rate; steps between two comparisons
+_EXPLORATION = 0.5  # the most, in scales
+
+
+class Found(NamedTuple):
+    policy: FirstPolicy | None
+    values: tuple[float, float]  # the middle and the spread of what paths earn from each point on
+    rate: float  # at which paths forget their state
+    lifetime: float  # without a horizon
+    fits_float32: bool
+
+
+def search(
+    problem: PIDE, steps: int, seed: int, jit_compile: bool, rule: Field | None = None
+) -> Found:
+    """It takes at most so many `steps`, from a `rule` if there is one. Without control it measures."""
+    with np.errstate(all="ignore"):
+        climb = _Search(problem, seed, jit_compile and steps > _STEPS_A_LOOK)
+        if problem.control:
+            climb.begin(rule)
+            climb.run(steps, patience=3)
+        return climb.found()
+
+
+def direct_policy(
+    problem: PIDE, steps: int, seed: int
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """The search alone, for all of its `steps`: the baseline of the benchmarks."""
+    with np.errstate(all="ignore"):
+        climb = _Search(problem, seed, True)
+        climb.begin(None)
+        climb.run(steps, patience=None)
+    rule, dynamics = climb.policy.rule(climb.problem), climb.rollout.dynamics
+    h = np.diff(climb.marks).mean() / 4
+
+    @tf.function(reduce_retracing=True, autograph=False)
+    def act(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return dynamics.allowed(t, x, rule(t, x), h + 0 * t, climb.policy.scale)
+
+    return lambda t, x: act(tf.constant(t + 0.0 * x[:, 0]), tf.constant(x, tf.float64)).numpy()
+
+
+class _Search:
+    policy: Any = None
+
+    def __init__(self, problem: PIDE, seed: int, jit_compile: bool) -> None:
+        self.problem, self._is_jit = problem, jit_compile
+        self.rng = np.random.default_rng([seed, 7])
+        self._stiffness, self._optimizer = stiffness_of(problem), Soap(momentum=0.9)
+        self._update, self._refresh = Program(self._updated), Program(self._optimizer.refresh)
+        # A third as many intervals as training would have: this is a start, and no finish.
+        wanted = _MOST_INTERVALS if problem.pace else self._stiffness.intervals() // 3
+        self._use(max(wanted, USUAL_INTERVALS))
+        if problem.control:
+            self.policy = ladder.blank_policy(problem, self.rng)
+        if problem.pace:
+            self._find_window()
+
+    def begin(self, rule: Field | None) -> None:
+        blank = self.policy
+        for _ in range(2 if self.problem.pace else 1):  # the window follows the policy
+            self.policy = ladder.simple_policy(self.problem, blank, self._roll, self._trials[0])
+            self._settle_window()
+        self._least_scale = self.policy.scale / 2
+        mean, spread = readings.state_units(
+            self._roll(self.policy, self._shifted(1.0)), self.policy
+        )
+        self.policy = self.policy._replace(mean=mean, spread=spread)
+        if rule:
+            self._imitate(rule)
+
+    def run(self, steps: int, patience: int | None) -> None:
+        """Each look that shows no gain halves the rate, until `patience` of them have."""
+        best, rate, state, count, stalls = self.policy, _RATE, None, 0, 0
+        while count < steps and stalls != patience:
+            state = state or self._optimizer.initial_state([*map(tf.constant, self.policy.layers)])
+            for step in range(min(_STEPS_A_LOOK, steps - count)):
+                gradient = self._roll(self.policy, self._exploring(renew=not step)).gradient
+                fall = 1 if patience else (1 - count / steps) ** 2
+                state = self._move(state, gradient, rate * fall, count := count + 1)
+            self._measure_again()
+            self._trials = [self.rollout.chance(self.rng) for _ in self._trials]
+            gain, noise, size = readings.compare(self._earnings(self.policy), self._earnings(best))
+            if gain <= max(noise, 1e-3 * size) and (patience or gain < -2 * noise):
+                rate, stalls = rate / 2, stalls + 1
+            if gain < -2 * noise:  # it leads to ruin, or has overshot
+                self.policy, state = best, None
+            best = self.policy if gain > -noise else best
+        self.policy = best
+
+    def found(self) -> Found:
+        self._settle_window()
+        paths = readings.joined([self._roll(self.policy, chance) for chance in self._trials])
+        readings.check_sound(self.problem, paths)
+        policy, lifetime = self.policy, self._lifetime(paths)
+        middle, spread = readings.value_range(paths, lifetime)
+        if policy:
+            shift, change = self._harmless_shift()
+            # A policy that does nothing may earn nothing, but those around it will not.
+            policy, spread = policy._replace(exploration=shift), max(spread, change / 10)
+        return Found(
+            policy,
+            (middle, spread),
+            readings.rate_of(self.problem, self.policy, paths),
+            lifetime,
+            readings.fits_float32(paths),
+        )
+
+    def _use(self, intervals: int) -> None:
+        grid = self._stiffness.grid(intervals)
+        scheme = self._stiffness.scheme(grid)._replace(least_jump_rate=0.0)
+        if self.problem.pace:  # the steps' length may change, and follows the compensators
+            scheme = scheme._replace(compensator_rates=(0.0,) * len(scheme.compensator_rates))
+        self.rollout, self.marks = Rollout(self.problem, scheme, self._is_jit), grid.marks(1)
+        self._trials = [self.rollout.chance(self.rng) for _ in range(4)]
+
+    def _roll(self, policy: FirstPolicy | None, chance: Chance) -> Paths:
+        return self.rollout(policy, self.marks, chance)
+
+    def _earnings(self, policy: FirstPolicy) -> np.ndarray:
+        """On common random numbers, with the sign that makes more better."""
+        assert self.problem.control
+        paths = readings.joined([self._roll(policy, chance) for chance in self._trials])
+        return self.problem.control.sign * readings.earnings(paths)
+
+    def _exploring(self, renew: bool = False) -> Chance:
+        """A quarter of the paths first stray, so that the policy learns to come back."""
+        chance = self.rollout.chance(self.rng, renew)
+        span = self.marks[-1] / (LIFETIMES if self.problem.pace else 1)
+        return chance._replace(
+            shift=_EXPLORATION * self.rng.standard_normal(chance.shift.shape),
+            until=span * self.rng.random(ROWS) ** 2 * (np.arange(ROWS) % 4 == 0),
+        )
+
+    def _shifted(self, deviation: float) -> Chance:
+        """The first trial, with a shift that each path holds."""
+        chance = self._trials[0]
+        shift = deviation * np.random.default_rng(0).standard_normal(chance.shift.shape)
+        return chance._replace(shift=shift, until=np.full(ROWS, np.inf))
+
+    def _move(self, state: Any, gradient: Any, rate: float, count: int) -> Any:
+        """Up the gradient, taken at unit size, as its own changes by decades on the way."""
+        largest = np.max([np.abs(part).max() for part in gradient])
+        if not 0 < largest < np.inf:
+            return state
+        gradient = [-part / largest for part in gradient]
+        given = list(self.policy.layers), state, gradient, np.float64(rate), np.float64(count)
+        layers, state = self._update(*given)
+        self.policy = self.policy._replace(layers=tuple(map(np.asarray, layers)))
+        return self._refresh(state) if count % 10 == 2 else state
+
+    def _updated(self, *given: Any) -> Any:
+        return self._optimizer.update(*given)
+
+    def _measure_again(self) -> None:
+        """The units, the window and the grid follow the paths."""
+        assert (control := self.problem.control)
+        paths = self._roll(self.policy, self._exploring())
+        mean, spread = readings.state_units(paths, self.policy)
+        centre, scale = readings.action_units(paths, self.policy)
+        scale = np.clip(np.maximum(scale, self._least_scale), None, 4 * self.policy.scale)
+        scale = np.where(control.high > control.low, scale, self.policy.scale)
+        is_free = np.isinf(control.high - control.low) & (self.policy.side == 0)
+        if (far := is_free & (self.policy.scale > 4.0**12 * self._least_scale)).any():
+            raise ladder.unbounded(int(far.argmax()))
+        self.policy = self.policy.in_units(mean, spread, centre, scale)
+        if self.problem.pace:
+            self._resize_window(paths)
+        elif readings.typical(paths, paths.haste, 0.9) > 0.5 and len(self.marks) <= _MOST_INTERVALS:
+            self._use(4 * len(self.marks))
+
+    def _find_window(self) -> None:
+        """Steps that grow through all magnitudes show when the weight has fallen, or X has moved."""
+        problem = self.problem
+        if not problem.control:
+            assert problem.pace
+            self.marks = np.linspace(0, problem.pace.window, len(self.marks))
+            return
+        discount = np.median(readings.discounts(problem, problem.states_near()))
+        window = LIFETIMES / discount
+        if not discount > 0:
+            self.marks = np.append(0.0, np.geomspace(1e-9, 1e9, len(self.marks) - 1))
+            paths = self._roll(self.policy, self._shifted(1.0))
+            window = LIFETIMES * readings.time_to_leave(problem, paths)
+        fastest = max(self._stiffness.rates.get("drift", 0), self._constant_rate() / MOST_JUMPS)
+        window = min(window, len(self.marks) / 2 / fastest) if fastest > 0 else window
+        self.marks = np.linspace(0, window, len(self.marks))
+
+    def _settle_window(self) -> None:
+        for _ in range(8 * bool(self.problem.pace)):
+            before = self.marks[-1]
+            self._resize_window(self._roll(self.policy, self._trials[0]), may_grow=False)
+            if 0.7 < self.marks[-1] / before < 1.4:
+                break
+
+    def _resize_window(self, paths: Paths, may_grow: bool = True) -> None:
+        """To some lifetimes, unless a step would then be too long, or the paths blow up."""
+        window, count = self.marks[-1], len(self.marks) - 1
+        lifetime = self._lifetime(paths)
+        wanted = LIFETIMES * lifetime if np.isfinite(lifetime) else window * (1 + may_grow / 2)
+        if not self.problem.coefficients.driver.reads("u"):  # all must arrive, with time to spare
+            wanted *= 1 if np.isinf(lifetime) else 1.5
+        rate = 3 * readings.rate_of(self.problem, self.policy, paths)
+        rate = max(rate, self._constant_rate() / MOST_JUMPS, *self._stiffness.compensator_rates)
+        haste = readings.typical(paths, paths.haste, 0.9)
+        wanted = min(wanted, count / (rate + 1e-300), window / (4 * haste + 1e-300))
+        if self.policy and readings.growth(paths) > 20:
+            wanted = min(wanted, window / 2)
+        self.marks = np.linspace(0, np.clip(wanted, window / 4, 4 * window), count + 1)
+
+    def _constant_rate(self) -> float:
+        return sum(each.rate for each in self.rollout.dynamics.jumps if not each.rate_changes)
+
+    def _lifetime(self, paths: Paths) -> float:
+        if not self.problem.pace:
+            return np.inf
+        return readings.lifetime(paths) if self.problem.control else self.problem.pace.lifetime
+
+    def _harmless_shift(self) -> tuple[float, float]:
+        """One to hold on paths, and by how much it changes most of their values.
+
+        It ruins few, and costs less than the values' own size or else in proportion to itself.
+        """
+        base = self._roll(self.policy, self._trials[0]).value[0]
+
+        def change(deviation: float) -> float:
+            values = self._roll(self.policy, self._shifted(deviation)).value[0]
+            return np.sort(np.abs(values - base))[int(0.8 * ROWS)]  # NaN comes last
+
+        size, shift, found = (
+            np.nanmean(np.abs(base)) + np.nanstd(base),
+            _EXPLORATION,
+            change(_EXPLORATION),
+        )
+        for _ in range(8):
+            if found <= size or found <= 2.5 * (smaller := change(shift / 2)):
+                break
+            shift, found = shift / 2, smaller
+        return shift, float(np.nan_to_num(found, posinf=0))
+
+    def _imitate(self, rule: Field) -> None:
+        """On the paths of the copy so far, which so come to be the rule's own."""
+        assert (control := self.problem.control)
+        horizon, fallback = self.problem.horizon, self.policy
+
+        @Program
+        def gradient(layers: Any, units: Any, t: Any, x: Any, wanted: Any) -> Any:
+            policy = self.policy._replace(**dict(zip(("mean", "spread"), units, strict=True)))
+            with tf.GradientTape() as tape:
+                tape.watch(layers)
+                fit = -tf.sqrt(0.01 + tf.square(policy.raw(t / horizon, x, layers) - wanted))
+            return tape.gradient(fit, layers)
+
+        counts = itertools.count(1)
+        state = self._optimizer.initial_state([*map(tf.constant, self.policy.layers)])
+        for rate in 2 * _RATE / np.array([1, 1, 1, 2, 4, 8]):
+            paths = self._roll(self.policy, self._exploring())
+            t, x = readings.points(paths, self.rng, 8 * ROWS)
+            action = np.asarray(rule(tf.constant(t), tf.constant(x)), float)
+            t, x, action = (a[np.isfinite(action).all(axis=1)] for a in (t, x, action))
+            t, x, action = (np.resize(a, (8 * ROWS, *a.shape[1:])) for a in (t, x, action))
+            scale = np.maximum(action.std(axis=0), self._least_scale)
+            units = readings.state_units(paths, self.policy)
+            self.policy = self.policy.in_units(*units, action.mean(axis=0), scale)
+            wanted = self.policy.map(control).raw(tf.constant(action))
+            for _ in range(2 * _STEPS_A_LOOK):
+                found = gradient(list(self.policy.layers), units, t, x, wanted)
+                state = self._move(state, [*map(np.asarray, found)], rate, next(counts))
+        if readings.compare(self._earnings(self.policy), self._earnings(fallback))[0] == -np.inf:
+            self.policy = fallback

@@ -1,0 +1,131 @@
+"""From a network's raw output to an action that is allowed, and back for the slopes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+_MARGIN = 0.2  # in scales: how far past a bound the raw action is pushed, so that noise stays out
+_NUDGE = 1e-2  # in scales: a step that shows a slope in float32
+
+
+class ActionMap(NamedTuple):
+    """action = centre + scale × raw, within the bounds. Each field is `[k]`.
+
+    Where the reward is singular at a bound, as −1/a is at 0, the action is instead e^raw times as
+    far from it as the centre is. That bound is the low one if `side` is 1, and the high one if −1.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    centre: Any
+    scale: Any
+    side: np.ndarray
+
+    def wanted(self, raw: tf.Tensor) -> tf.Tensor:
+        """Before the bounds."""
+        centre, scale, edge, side = self._parts(raw.dtype)
+        if not self.side.any():
+            return centre + scale * raw
+        # Further than this, the product would leave float32.
+        relative = edge + side * scale * tf.exp(tf.clip_by_value(raw, -30, 30))
+        return tf.where(self.side != 0, relative, centre + scale * raw)
+
+    def action(self, raw: tf.Tensor) -> tf.Tensor:
+        return tf.clip_by_value(self.wanted(raw), *bounds_in(raw.dtype, self.low, self.high))
+
+    def raw(self, action: tf.Tensor) -> tf.Tensor:
+        centre, scale, edge, side = self._parts(action.dtype)
+        relative = tf.math.log(tf.maximum(side * (action - edge) / scale, np.exp(-30).item()))
+        return tf.where(self.side != 0, relative, tf.math.divide_no_nan(action - centre, scale))
+
+    def size(self, action: tf.Tensor) -> tf.Tensor:
+        """∂action/∂raw."""
+        _, scale, edge, side = self._parts(action.dtype)
+        return tf.where(self.side != 0, side * (action - edge), scale)
+
+    def off_bounds(self, action: tf.Tensor) -> tf.Tensor:
+        """A little inside the bounds, where a root of the action has a slope."""
+        low, high = bounds_in(action.dtype, self.low, self.high)
+        gap = tf.stop_gradient(_NUDGE**2 * self.size(action))
+        return tf.minimum(tf.maximum(action, low + gap), high - gap)
+
+    def inward(
+        self, raw: tf.Tensor, slope: tf.Tensor, allowed: Callable[[tf.Tensor], tf.Tensor]
+    ) -> tf.Tensor:
+        """A slope in the action as one in `raw`, without what pushes on far past a limit."""
+        slope, wanted = tf.where(tf.math.is_finite(slope), slope, 0), self.wanted(raw)
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(wanted)
+            action = allowed(tf.clip_by_value(wanted, *bounds_in(raw.dtype, self.low, self.high)))
+        along = tape.gradient(action, wanted, slope)
+        across, size = slope - along, self.size(wanted)
+        is_far = tf.sign(across) * (wanted - action) > _MARGIN * size
+        found = (along + tf.where(is_far, tf.zeros_like(across), across)) * size
+        found *= tf.constant(np.where(self.side < 0, -1, 1), raw.dtype)
+        return tf.where(tf.math.is_finite(found), found, 0)
+
+    def _parts(self, dtype: tf.DType) -> list[tf.Tensor]:
+        edge = np.select([self.side > 0, self.side < 0], [self.low, self.high])
+        return [tf.cast(a, dtype) for a in (self.centre, self.scale, edge, self.side)]
+
+
+def bounds_in(dtype: tf.DType, low: np.ndarray, high: np.ndarray) -> list[tf.Tensor]:
+    """Finite, and rounded inwards so that they are kept exactly."""
+    far, kind = dtype.max / 4, dtype.as_numpy_dtype
+    least, most = (np.clip(end, -far, far).astype(kind) for end in (low, high))
+    least = np.where(least < low, np.nextafter(least, most), least)
+    most = np.where(most > high, np.nextafter(most, least), most)
+    return [tf.constant(least), tf.constant(most)]
+
+
+def kept_inside(
+    slack: Callable[[tf.Tensor, tf.Tensor], tf.Tensor],
+    points: tf.Tensor,
+    action: tf.Tensor,
+    ends: tuple[np.ndarray, np.ndarray],
+    scale: Any,
+) -> tf.Tensor:
+    """An action near this one, within its `ends`, at which `slack(points, action)` is not negative.
+
+    Newton's method, whose first step is exact if the slack is linear and no action has two limits.
+    """
+    low, high = bounds_in(action.dtype, *ends)
+    size, fixed = action.shape[1], tf.stop_gradient(action)
+    nudge = tf.minimum(_NUDGE * (tf.cast(scale, action.dtype) + tf.abs(fixed)), (high - low) / 2)
+    tiled = tf.tile(tf.stop_gradient(points), [size + 1, 1])
+    axes = tf.constant(np.eye(size + 1, size, -1)[:, None], action.dtype)
+
+    def step(action: tf.Tensor, active: tf.Tensor, _: tf.Tensor) -> list[tf.Tensor]:
+        way = tf.where(action + nudge > high, -nudge, nudge)
+        rooms = slack(tiled, tf.reshape(action + axes * way, [-1, size]))
+        rooms = tf.reshape(rooms, [size + 1, -1, active.shape[1]])
+        room, slopes = rooms[0], tf.transpose(rooms[1:] - rooms[0], [1, 0, 2])  # [n, k, limits]
+        slopes *= tf.sign(way)[:, :, None]
+        is_stuck = tf.where(slopes > 0, (action >= high)[:, :, None], (action <= low)[:, :, None])
+        slopes = tf.where(is_stuck | ~tf.math.is_finite(slopes), tf.zeros_like(slopes), slopes)
+        slopes = tf.math.divide_no_nan(slopes, most := tf.reduce_max(tf.abs(slopes), 1, True))
+        inverse = tf.math.divide_no_nan(slopes, most * tf.reduce_sum(slopes**2, 1, True))
+        inverse *= nudge[:, :, None]
+        # Of several limits on one action, the tightest; and a little more, against rounding.
+        moves = inverse * tf.where(room < 0, -room * (1 + _NUDGE**2), tf.zeros_like(room))[:, None]
+        move = tf.nn.relu(tf.reduce_max(moves, axis=2)) - tf.nn.relu(-tf.reduce_min(moves, axis=2))
+        return [tf.clip_by_value(action + move, low, high), active | (room < 0), inverse]
+
+    limits = tf.stop_gradient(slack(points, fixed))
+    blank = tf.zeros_like(fixed[:, :, None] * limits[:, None])
+    # A kink costs a second step, and an action that meets its own bound a third.
+    found, active, inverse = tf.nest.map_structure(
+        tf.stop_gradient,
+        tf.while_loop(
+            lambda *_: True, step, [fixed, limits < -np.inf, blank], maximum_iterations=3
+        ),
+    )
+    # Its derivatives are those of an action that keeps the active limits as they are.
+    moved = found + (action - fixed)
+    room = slack(points, moved)
+    room = tf.where(active & tf.math.is_finite(room), room, tf.zeros_like(room))
+    return moved - tf.reduce_sum(inverse * (room - tf.stop_gradient(room))[:, None], axis=2)

@@ -1,0 +1,107 @@
+"""The small network whose earnings the search climbs. Training goes on from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.dynamics.action_map import ActionMap
+from tdkeras.equation.control import Control
+from tdkeras.equation.problem import PIDE
+from tdkeras.equation.rules import Field
+
+
+class FirstPolicy(NamedTuple):
+    """raw = e^gate × (a linear map of x) + shift, with the gate and the shift from two layers.
+
+    An action with a `side` may be a multiple of the `stock` that it draws on, which then lasts.
+    Format 3 stored only the first two fields.
+    """
+
+    centre: np.ndarray  # [k]
+    scale: np.ndarray
+    side: np.ndarray | None = None
+    stock: np.ndarray | None = None  # [k]: a coordinate
+    per_stock: np.ndarray | None = None  # one over its start; zero for an action without one
+    mean: np.ndarray | None = None  # of the whole state
+    spread: np.ndarray | None = None
+    exploration: float = 0.0  # the deviation of a random shift of `raw` that does little harm
+    layers: tuple[Any, ...] = ()  # matrices whose last row is the bias
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, int]]:
+        width, states, size = 32, np.size(self.mean), len(self.centre)
+        return {
+            "first_entry": (states + _clock(tf.zeros(1)).shape[1], width),
+            "first_hidden": (width, width),
+            "first_head": (width, 2 * size),
+            "first_linear": (states, size),
+        }
+
+    def map(self, control: Control) -> ActionMap:
+        return ActionMap(control.low, control.high, self.centre, self.scale, np.array(self.side))
+
+    def rule(self, problem: PIDE) -> Field:
+        assert (control := problem.control)
+        return lambda t, x: self.map(control).action(self.raw(t / problem.horizon, x))
+
+    def raw(self, share: tf.Tensor, x: tf.Tensor, layers: Sequence[Any] = ()) -> tf.Tensor:
+        """At this `share` of the horizon."""
+
+        def own(part: Any) -> tf.Tensor:
+            return tf.cast(part if tf.is_tensor(part) else np.asarray(part, float), x.dtype)
+
+        entry, inner, head, linear = (
+            lambda a, matrix=matrix: a @ matrix[:-1] + matrix[-1]
+            for matrix in map(own, layers or self.layers)
+        )
+        z = (x - own(self.mean)) / own(self.spread)
+        hidden = _silu(entry(tf.concat([z, _clock(share)], axis=1)))
+        gate, shift = tf.split(head(hidden + _silu(inner(hidden))), 2, axis=1)
+        # The gain against a steep terminal cost grows hundreds of times, but none grows for ever.
+        raw = linear(z) * tf.exp(gate * tf.math.rsqrt(1 + tf.square(gate / 8))) + shift
+        if not np.any(self.side):
+            return raw
+        held = tf.gather(x, np.array(self.stock), axis=1) * own(self.per_stock)
+        held = tf.where(own(self.per_stock) > 0, tf.maximum(held, 1e-12), 1)
+        return tf.where(np.array(self.side) != 0, compressed(raw) + tf.math.log(held), raw)
+
+    def initialised(self, rng: np.random.Generator) -> FirstPolicy:
+        """With layers that give the centre."""
+        layers = [rng.normal(size=(m + 1, n)) / (m + 1) ** 0.5 for m, n in self.shapes.values()]
+        return self._replace(layers=(*layers[:2], *(0 * each for each in layers[2:])))
+
+    def in_units(
+        self, mean: np.ndarray, spread: np.ndarray, centre: np.ndarray, scale: np.ndarray
+    ) -> FirstPolicy:
+        """The same policy. Actions with a `side` keep their centre and scale."""
+        assert self.mean is not None and self.spread is not None
+        entry, inner, head, linear = (np.array(matrix) for matrix in self.layers)
+        for matrix in (entry, linear):
+            matrix[-1] += (mean - self.mean) / self.spread @ matrix[: len(mean)]
+            matrix[: len(mean)] *= (spread / self.spread)[:, None]
+        centre, scale = np.where(np.array(self.side) != 0, self[:2], (centre, scale))
+        for matrix in (head[:, len(scale) :], linear):
+            matrix *= self.scale / scale
+        head[-1, len(scale) :] += (self.centre - centre) / scale
+        layers = entry, inner, head, linear
+        return self._replace(centre=centre, scale=scale, mean=mean, spread=spread, layers=layers)
+
+
+def compressed(raw: tf.Tensor) -> tf.Tensor:
+    """For an exponent: it then gives a power of the state far out, and not an exponential."""
+    return tf.asinh(raw)
+
+
+def _silu(x: tf.Tensor) -> tf.Tensor:
+    return x * tf.sigmoid(x)
+
+
+def _clock(share: tf.Tensor) -> tf.Tensor:
+    """Waves for the seasons, and curves that resolve the last thousandth of the time."""
+    left = tf.maximum(1 - share, 0)[:, None]
+    waves = tf.cos(share[:, None] * tf.constant(np.pi * np.arange(1, 7), share.dtype))
+    return tf.concat([waves, 2 * tf.sqrt(left + 1e-6) - 1, tf.math.log(left + 1e-3) + 1], axis=1)

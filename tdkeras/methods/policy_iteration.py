@@ -1,0 +1,167 @@
+"""The algorithm under control or without a horizon: TD learning in rounds of whole paths.
+
+There, errors of u come back to where they began, through the policy or through time. A target that
+looks a few intervals ahead can then drive them round and up, the more so on a fine grid. One that
+sums the errors of a whole path is nearly the policy's true value, whatever u is, so cannot.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.analysis.plan import Plan
+from tdkeras.dynamics import training_paths
+from tdkeras.dynamics.branches import target_noise
+from tdkeras.dynamics.policy import Feedback, Policy
+from tdkeras.dynamics.process import Noise
+from tdkeras.dynamics.training_paths import PathNoise, PathState, Restarts
+from tdkeras.equation.endless import LIFETIMES
+from tdkeras.methods import losses
+from tdkeras.methods.algorithm import State, Supplies, mean_over_replicas
+from tdkeras.methods.n_step import Targets
+from tdkeras.methods.policy_loss import policy_loss
+from tdkeras.methods.temporal_difference import TemporalDifference
+from tdkeras.methods.whole_paths import Sweep, whole_path_targets
+from tdkeras.support.optimizers import Matrices
+
+_ROUND = 25  # steps that learn from the same paths
+
+
+class Round(NamedTuple):
+    paths: PathState  # where the next one begins
+    targets: Targets  # in random order
+    earned: tf.Tensor  # from each path's first point
+    shift: tf.Tensor  # [1], of u's level
+    kept: Matrices  # weights from earlier in the run, to compare with
+
+    @property
+    def x(self) -> tf.Tensor:
+        return self.paths.x
+
+
+class PolicyIteration(TemporalDifference):
+    """A round walks the present policy for about a lifetime. Its steps then fit u to the targets
+    on those paths, and move the policy up the Hamiltonian.
+    """
+
+    waits_a_step = False
+
+    @classmethod
+    def names_of_losses(cls, plan: Plan) -> tuple[str, ...]:
+        return losses.NAMES + ("policy_loss",) * bool(plan.actions)
+
+    @property
+    def policy(self) -> Policy:
+        """Errors travel with the drift f_z, so must be summed along paths that have it."""
+        network = self.model.outputs_at if self.dynamics.coefficients.has_girsanov_drift else None
+        return Feedback(self.dynamics, self.model.rule, network, self.model.outputs_at)
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        """The intervals and the paths of a round. A finer grid renews its states no slower."""
+        grid = self.dynamics.grid
+        length = max(grid.intervals / (LIFETIMES if grid.lifetime else 1), _ROUND - 1)
+        length = 2 * math.ceil(length / 2)
+        return length, max(math.ceil(_ROUND * self.rows / length), self.rows // 8, 2)
+
+    def init(self, weights: Sequence[np.ndarray], rng: np.random.Generator, count: int) -> State:
+        state = super().init(weights, rng, count)
+        return state._replace(own=state.own._replace(kept=state.weights))
+
+    def on_trial(self, weights: Sequence[np.ndarray], rng: np.random.Generator) -> State:
+        """Its first step shows what these weights' policy earns from the start."""
+        state = self.init(weights, rng, 0)
+        x = tf.constant(self.dynamics.draw_starts(rng, self._shape[1]), self.dynamics.dtype)
+        return state._replace(own=state.own._replace(paths=PathState(0 * x[:, 0], x)))
+
+    def _initial_paths(self, rng: np.random.Generator) -> Any:
+        pilot, chosen = self.pilot, rng.choice(len(self.pilot.x), self._shape[1])
+        paths = PathState(tf.constant(pilot.progress[chosen]), tf.constant(pilot.x[chosen]))
+        targets = self._no_targets(rng, _ROUND * self.rows)
+        return Round(paths, targets, 0 * paths.progress, tf.zeros(1, paths.x.dtype), [])
+
+    def step(self, state: State, supplies: Supplies) -> tuple[State, tf.Tensor]:
+        seeds = tf.unstack(tf.random.split(self._seed(state, supplies), 3))
+        turn, own = tf.cast(state.age % _ROUND, tf.int32), state.own
+        own = tf.cond(
+            turn == 0,
+            lambda: self._new_round(state.weights, own, seeds[0], supplies),
+            lambda: own._replace(shift=0 * own.shift),
+        )
+        if self.dynamics.grid.lifetime:
+            state = self._levelled(state, own.shift)
+        rows = turn * self.rows + tf.range(self.rows)
+        targets = tf.nest.map_structure(lambda a: tf.gather(a, rows), own.targets)
+        noise: tuple[Any, ...] = ()
+        if head := self.model.policy_head:
+            shape, dtype = (self.rows, len(head.scale)), self.dynamics.dtype
+            shifts = tf.random.stateless_normal(shape, seeds[1], dtype=dtype)
+            noise = shifts, target_noise(self.dynamics, seeds[2], self.rows)
+        return self._learn(state._replace(own=own), targets, noise, supplies)
+
+    def table_lifetime(self, step: int, steps: int) -> int | None:
+        return None if self.dynamics.has_balanced_tables else _ROUND
+
+    def _new_round(self, weights: Matrices, own: Round, seed: tf.Tensor, supplies: Supplies) -> Any:
+        (length, count), seeds = self._shape, tf.unstack(tf.random.split(seed, 3))
+        # Neighbours on a path get opposed lengths.
+        levels = tf.random.stateless_uniform([length // 2, 1, count], seeds[0])
+        levels = tf.reshape(tf.concat([levels, 1 - levels], axis=1), [-1])
+        noise = tf.nest.map_structure(
+            lambda a: tf.reshape(a, [length, count, *a.shape[1:]]),
+            self._noise_at(levels, *seeds[1:], length * count),
+        )
+        paths, targets, earned, shift = self._part(self._sweep)(
+            weights, own.paths, *noise, supplies
+        )
+        order = tf.argsort(tf.random.stateless_uniform([length * count], seed))
+        targets = tf.nest.map_structure(
+            lambda a: tf.gather(a, order[: _ROUND * self.rows]), targets
+        )
+        return Round(paths, targets, earned, shift, own.kept)
+
+    def _sweep(
+        self, weights: Matrices, paths: PathState, noise: Noise, moves: PathNoise, given: Supplies
+    ) -> Sweep:
+        dynamics, policy, tables = self.dynamics, self.policy, given.tables
+        restarts = Restarts(given.starts, self._ends_early)
+
+        def advance(paths: PathState, moves: PathNoise) -> training_paths.PathStep:
+            return training_paths.advance(dynamics, policy, paths, moves, tables, restarts)
+
+        with self.using(weights):
+            return whole_path_targets(
+                dynamics, self.plan, self.model, policy, advance, paths, moves, noise, tables
+            )
+
+    def _ends_early(self, x: tf.Tensor, uniform: tf.Tensor) -> tf.Tensor:
+        return super()._ends_early(x, uniform) | self.pilot.has_strayed(x)
+
+    def _levelled(self, state: State, shift: tf.Tensor) -> State:
+        """Moves u by the shift that its targets have had."""
+        head = self.model.layers.index(self.model.value_head)
+        shift = mean_over_replicas(shift) / self.model.value_scale
+        rows, columns = state.weights[head].shape
+        bias = tf.pad(shift[:, None], [[rows - 1, 0], [0, columns - 1]])
+        weights = [each + bias if i == head else each for i, each in enumerate(state.weights)]
+        return state._replace(weights=weights)
+
+    def _losses(self, targets: Targets, noise: Any, tables: Any, tape: tf.GradientTape) -> Any:
+        parts = super()._losses(targets, noise, tables, tape)
+        if noise:
+            parts.append(policy_loss(self.dynamics, self.model, targets, noise, tables, tape))
+        return parts
+
+    def _moved(self, before: Matrices, after: Matrices, done: tf.Tensor, steps: Any) -> Matrices:
+        """The policy waits until u is about its value, or it would follow noise."""
+        share = tf.clip_by_value(done / tf.minimum(steps / 10, 6 * _ROUND) - 1, 0, 1)
+        is_policy = [layer in self.model.acting for layer in self.model.layers]
+        return [
+            old + share * (new - old) if waits else new
+            for old, new, waits in zip(before, after, is_policy, strict=True)
+        ]

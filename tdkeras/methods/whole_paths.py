@@ -1,0 +1,140 @@
+"""Targets for u and ∇u that sum the TD errors along whole paths."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from tdkeras.analysis.plan import Plan
+from tdkeras.dynamics.nonlocal_term import nonlocal_target
+from tdkeras.dynamics.policy import Policy
+from tdkeras.dynamics.process import Dynamics, Noise, Tables
+from tdkeras.dynamics.targets import td_target
+from tdkeras.dynamics.training_paths import PathNoise, PathState, PathStep
+from tdkeras.methods import n_step
+from tdkeras.methods.losses import tail_weight
+from tdkeras.methods.n_step import Targets
+from tdkeras.network.models import ResidualNetwork
+from tdkeras.support.derivatives import input_gradient
+
+_FAR = 10.0  # in spreads of u: what ruin costs, and the most that a target departs from u
+_MOST_HASTE = 1.5  # beyond it, weights cannot make up for the jumps that were not drawn
+
+
+class Sweep(NamedTuple):
+    paths: PathState  # at the end
+    targets: Targets
+    earned: tf.Tensor  # the target at each path's first point
+    shift: tf.Tensor  # [1]: what the targets take u's level to have been moved by
+
+
+class _Sums(NamedTuple):
+    """From a point on, as much of each as reaches the point before."""
+
+    error: tf.Tensor
+    time: tf.Tensor
+    slope: tf.Tensor  # of the error
+
+
+def whole_path_targets(
+    dynamics: Dynamics,
+    plan: Plan,
+    network: ResidualNetwork,
+    policy: Policy,
+    advance: Callable[[PathState, PathNoise], PathStep],
+    first: PathState,
+    moves: PathNoise,
+    noise: Noise,
+    tables: Tables,
+) -> Sweep:
+    """The noise has a row for each interval and path.
+
+    Slopes are those of the policy's own value: they pass through its action, and go back by the
+    step's true Jacobian. With the action held they would be right only at the best policy.
+    """
+    smoothness, control, field = plan.smoothness, dynamics.coefficients.control, network.outputs_at
+    scale = network.value_scale
+    ruin = network.value_mean - control.sign * _FAR * scale if control else None
+    has_slopes = smoothness.dynamics and smoothness.has_slope.any()
+
+    later = tf.scan(lambda paths, move: advance(paths, move).next, moves, first)
+    visited = tf.nest.map_structure(lambda a, b: tf.concat([a[None], b[:-1]], 0), first, later)
+
+    def back(carried: Any, now: Any) -> Any:
+        (sums, *_), (paths, move, own) = carried, now
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(x := paths.x)
+            interval, state, _, _, arrived, follows = advance(paths, move)
+            here, drawn = td_target(
+                dynamics,
+                field,
+                policy,
+                interval,
+                state,
+                own,
+                tables,
+                smoothness.obstacle_in_time,
+                ruin,
+            )
+            with tape.stop_recording():
+                rate = dynamics.coefficients.driver_slope("u", interval.t, state, **here.arguments)
+                follows = _finite(follows * tf.exp(tf.minimum(interval.h * rate, 0)))
+            pulled = tf.stop_gradient(follows[:, None] * sums.slope) * arrived.x
+            total = drawn + tf.reduce_sum(pulled, axis=1)
+        is_sound = tf.math.is_finite(drawn - here.continuation)
+        if dynamics.controls_rates:
+            is_sound &= dynamics.haste(interval.t, state) < _MOST_HASTE
+        trust, passed = n_step.trust_and_trace(dynamics, network, interval, state, here)
+        trust, passed = (tf.where(is_sound, part, 0) for part in (trust, passed))
+        u, gradient = _finite(here.continuation), _finite(here.gradient)
+        most = _FAR * (scale + tf.abs(u - network.value_mean))
+        one_step = tf.clip_by_value(tf.where(is_sound, drawn - u, 0), -most, most)
+        error = tf.clip_by_value(one_step + follows * sums.error, -most, most)
+        slope, usable = tf.zeros_like(x), tf.zeros_like(is_sound)
+        if has_slopes:
+            slope = input_gradient(tape, total, x) - gradient
+            usable = n_step.has_gradient(dynamics, smoothness, interval, slope, trust)
+            # A steep policy, held for an interval, can multiply an error at each step back.
+            lengths = network.coordinates.lengths(x)
+            sizes = [tf.norm(a * lengths, axis=1, keepdims=True) for a in (slope, gradient)]
+            slope *= tf.minimum(tf.math.divide_no_nan(scale + sizes[1], sizes[0]), 1)
+            slope = tf.where(usable[:, None], slope * tf.constant(smoothness.has_slope, x.dtype), 0)
+        targets = Targets(
+            interval.t,
+            x,
+            u + error,
+            gradient + slope,
+            tf.cast(usable, x.dtype)[:, None],
+            _finite(
+                nonlocal_target(dynamics, field, interval.t, state, here, own, tables, interval.h)
+            ),
+            trust,
+        )
+        time = interval.h + follows * sums.time
+        sums = _Sums(passed * error, passed * time, passed[:, None] * slope)
+        return sums, targets, (u, one_step / interval.h, time)
+
+    zero, still = tf.zeros_like(first.progress), tf.zeros_like(first.x)
+    blank = Targets(zero, still, zero, still, zero[:, None], zero, zero)
+    _, targets, seen = tf.scan(
+        back, (visited, moves, noise), (_Sums(zero, zero, still), blank, (zero,) * 3), reverse=True
+    )
+    earned = targets.value[0]
+    targets, (u, residual, time) = tf.nest.map_structure(
+        lambda a: tf.reshape(a, [-1, *a.shape[2:]]), (targets, seen)
+    )
+    shift = tf.zeros(1, zero.dtype)
+    if lifetime := dynamics.grid.lifetime:
+        # Least-squares TD for a constant, as far as the paths are too short to set the level.
+        span = later.x.shape[0] * float(dynamics.grid.knots[-1]) / dynamics.grid.intervals
+        weight = targets.trust * tail_weight(network, u)
+        mean = tf.math.divide_no_nan(tf.reduce_sum(weight * residual), tf.reduce_sum(weight))
+        shift += max(0.5 - span / lifetime, 0.0) * lifetime * mean
+        targets = targets._replace(value=targets.value + shift * (1 - time / lifetime))
+    return Sweep(tf.nest.map_structure(lambda a: a[-1], later), targets, earned, shift)
+
+
+def _finite(values: tf.Tensor) -> tf.Tensor:
+    return tf.where(tf.math.is_finite(values), values, 0)
