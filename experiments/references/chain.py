@@ -12,7 +12,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import interpolate, sparse
 from scipy.sparse import linalg
 
 from experiments.references.known import Known
@@ -52,10 +52,12 @@ class Chain(Known):
         return up / above, down / below, leaving, reward
 
     def value(self, left: Any, x: np.ndarray) -> np.ndarray:
-        return self._interpolated(self._solution[0], x)
+        parts = np.split(self._solution[0], len(self.start))
+        return _by_regime([interpolate.CubicSpline(self.nodes, u)(x[:, 0]) for u in parts], x)
 
     def action(self, left: Any, x: np.ndarray) -> np.ndarray:
-        return self._interpolated(self._solution[1], x)[:, None]
+        parts = np.split(self._solution[1], len(self.start))
+        return _by_regime([np.interp(x[:, 0], self.nodes, part) for part in parts], x)[:, None]
 
     def points(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         shares = np.cumsum(self._occupation(self._solution[1]))
@@ -93,10 +95,6 @@ class Chain(Known):
         above, below = index + (x < self.nodes[-1]), index - (x > self.nodes[0])
         return np.array([above, below, np.roll(index, len(self.nodes))])
 
-    def _interpolated(self, table: np.ndarray, x: np.ndarray) -> np.ndarray:
-        found = [np.interp(x[:, 0], self.nodes, part) for part in np.split(table, len(self.start))]
-        return np.where(x[:, -1] > 0.5, found[-1], found[0])
-
     def _resolvent(self, action: np.ndarray) -> Any:
         """The factors of ρ less the generator."""
         index = np.arange(len(action))
@@ -133,3 +131,7 @@ class Chain(Known):
             if np.all(np.abs(u - earlier) < 1e-8 * (1 + np.abs(u))):
                 return u, action
         raise ArithmeticError("Howard's algorithm did not settle.")
+
+
+def _by_regime(found: list[np.ndarray], x: np.ndarray) -> np.ndarray:
+    return np.where(x[:, -1] > 0.5, found[-1], found[0])

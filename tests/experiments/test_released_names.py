@@ -13,6 +13,7 @@ FLAGS = {
     "verify tolerance threads",
     "coverage": "trials paths seed",
     "dax": "quotes spot steps width intervals seed",
+    "drawn": "first count seed threads baseline baseline_steps",
     "error_against_time": "tolerance release peer seed",
     "monte_carlo": "tolerance seconds seed",
     "speed": "",
