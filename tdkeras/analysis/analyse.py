@@ -159,6 +159,7 @@ def analyse(
             rng,
             exploration.rewards if exploration else ALL_REWARDS,
             found and found.values,
+            _following(dynamics, actions),
         ),
         problem.pace,
         dynamics.rules.outcomes > 1,

@@ -49,6 +49,11 @@ class Plan(Record):
         return bool(self.exploration or self.actions or self.has_choices)
 
     @property
+    def sums_whole_paths(self) -> bool:
+        """Whether errors of u can come back to where they began, through the policy or time."""
+        return bool(self.actions or self.pace)
+
+    @property
     def follows_driver(self) -> bool:
         """Whether training paths have the drift f_z."""
         return bool(self.exploration and self.exploration.follows_driver)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -13,6 +14,14 @@ from tdkeras.dynamics.first_policy import FirstPolicy
 from tdkeras.dynamics.local import with_action
 from tdkeras.equation.problem import PIDE
 from tdkeras.support.derivatives import value_and_slope
+
+
+class Values(NamedTuple):
+    """What paths earn from their points on."""
+
+    middle: float
+    spread: float
+    has_one_sign: bool
 
 
 def joined(several: list[Paths]) -> Paths:
@@ -149,7 +158,17 @@ def rate_of(problem: PIDE, policy: FirstPolicy | None, paths: Paths) -> float:
     return float(np.nanmax([0.0, *rates]))
 
 
-def value_range(paths: Paths, lifetime: float) -> tuple[float, float]:
+def rate_by_jumps(problem: PIDE, paths: Paths) -> float:
+    """At which jumps make the fastest coordinate forget. An action is held across them."""
+    shares, x = _shares(paths)[1:], np.nan_to_num(paths.x[..., : problem.dim], posinf=0, neginf=0)
+    leaps = np.nan_to_num(np.diff(x, axis=0) - paths.flow[:-1, :, : problem.dim])
+    variance = np.tensordot(shares, np.square(x[1:] - np.tensordot(shares, x[1:], 2)), 2)
+    lost = np.tensordot(shares, np.square(leaps), 2) / (2 * variance)
+    lost = np.minimum(lost[variance > 0].max(initial=0), 0.9)
+    return float(-np.log1p(-lost) / paths.h.mean())
+
+
+def value_range(paths: Paths, lifetime: float) -> Values:
     """Without a horizon, the income at the end of the window is taken to go on."""
     value, shares = paths.value, _shares(paths)
     if np.isfinite(lifetime):
@@ -163,7 +182,8 @@ def value_range(paths: Paths, lifetime: float) -> tuple[float, float]:
     middle = np.average(value, weights=shares)
     # A mean absolute deviation, which a heavy tail does not inflate.
     spread = 1.25 * np.average(np.abs(value - middle), weights=shares)
-    return float(middle), float(max(spread, 1e-3 * abs(middle))) or 1.0
+    spread = float(max(spread, 1e-3 * abs(middle))) or 1.0
+    return Values(float(middle), spread, bool((value * np.sign(middle) > 0).all()))
 
 
 def fits_float32(paths: Paths) -> bool:

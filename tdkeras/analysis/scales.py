@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.analysis.pilot import Pilot
+from tdkeras.analysis.readings import Values
 from tdkeras.dynamics import targets
 from tdkeras.dynamics.branches import strata_of, target_noise
 from tdkeras.dynamics.grid import Interval
@@ -31,6 +32,7 @@ class Scales(NamedTuple):
     nonlocal_scale: float
     never_negative: bool
     terminal_is_finite: bool
+    is_exponential: bool = False  # whether u has one sign, and its logarithm is the easier to learn
 
 
 def scales_of(
@@ -38,20 +40,49 @@ def scales_of(
     pilot: Pilot,
     rng: np.random.Generator,
     rewards: Any = ALL_REWARDS,
-    measured: tuple[float, float] | None = None,
+    measured: Values | None = None,
+    policy: Policy | None = None,
 ) -> Scales:
     """Only paths that end with g in the range of `rewards` count, unless u has been `measured`."""
     g = dynamics.coefficients.terminal(tf.constant(pilot.final_x)).numpy().astype(np.float64)
     if not (counts := (rewards[0] <= g) & (g <= rewards[1])).all() and counts.any():
         pilot = pilot._replace(final_x=pilot.final_x[counts])
-    mean, scale = measured or value_range(dynamics, pilot)
+    mean, scale = measured[:2] if measured else value_range(dynamics, pilot)
     signs = _is_never_negative(dynamics, pilot), _terminal_is_finite(dynamics, pilot)
     shape = dynamics.coefficients.terminal
     if measured:  # g may be absent, or far steeper than u; a plane with u's spread serves
         spreads = pilot.x.std(axis=0) * pilot.x.shape[1] ** 0.5
         slopes = np.divide(scale, spreads, out=0 * spreads, where=spreads > 0)
         shape = functools.partial(tf.tensordot, b=tf.constant(slopes, dynamics.dtype), axes=1)
-    return Scales(mean, scale, _nonlocal_scale(dynamics, pilot, shape, scale, rng), *signs)
+    nonlocal_scale = _nonlocal_scale(dynamics, pilot, shape, scale, rng)
+    if (
+        measured
+        and measured.has_one_sign
+        and policy
+        and _has_steep_rewards(dynamics, pilot, policy)
+    ):
+        return Scales(mean, scale, nonlocal_scale, False, signs[1], True)
+    return Scales(mean, scale, nonlocal_scale, *signs)
+
+
+def _has_steep_rewards(dynamics: Dynamics, pilot: Pilot, policy: Policy) -> bool:
+    """Whether g or f is far larger at some states than usual, and rises faster than a square."""
+    coefficients, t = dynamics.coefficients, tf.constant(pilot.t)
+    rewards = (
+        (pilot.final_x, coefficients.terminal),
+        (pilot.x, lambda y: coefficients.flat_driver(t, policy.acting(t, y), 0.0)),
+    )
+    for x, reward in rewards:
+        middle = np.median(x, axis=0)
+        usual, half, whole = (
+            np.abs(reward(tf.constant(middle + share * (x - middle)))) for share in (0, 0.5, 1)
+        )
+        top = np.argsort(-np.nan_to_num(whole))[: len(x) // 50]
+        # Twice as far out, a square has risen four times as much.
+        is_steep = (whole - usual > 5 * np.abs(half - usual)) & (whole > 3 * np.median(whole))
+        if is_steep[top].mean() > 0.5:
+            return True
+    return False
 
 
 def _terminal_is_finite(dynamics: Dynamics, pilot: Pilot) -> bool:

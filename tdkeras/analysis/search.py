@@ -14,7 +14,12 @@ import tensorflow as tf
 
 from tdkeras.analysis import ladder, readings
 from tdkeras.analysis.rollout import MOST_JUMPS, ROWS, Chance, Paths, Rollout
-from tdkeras.analysis.stiffness import USUAL_INTERVALS, stiffness_of
+from tdkeras.analysis.stiffness import (
+    INTERVALS_A_RING,
+    INTERVALS_PER_TIME_CONSTANT,
+    USUAL_INTERVALS,
+    stiffness_of,
+)
 from tdkeras.dynamics.first_policy import FirstPolicy
 from tdkeras.equation.endless import LIFETIMES
 from tdkeras.equation.problem import PIDE
@@ -24,12 +29,12 @@ from tdkeras.support.program import Program
 
 _MOST_INTERVALS = 128
 _RATE, _STEPS_A_LOOK = 0.01, 20  # SOAP's first learning rate; steps between two comparisons
-_EXPLORATION = 0.5  # the most, in scales
+EXPLORATION = 0.5  # the most, in scales
 
 
 class Found(NamedTuple):
     policy: FirstPolicy | None
-    values: tuple[float, float]  # the middle and the spread of what paths earn from each point on
+    values: readings.Values
     rate: float  # at which paths forget their state
     lifetime: float  # without a horizon
     fits_float32: bool
@@ -118,18 +123,16 @@ class _Search:
         paths = readings.joined([self._roll(self.policy, chance) for chance in self._trials])
         readings.check_sound(self.problem, paths)
         policy, lifetime = self.policy, self._lifetime(paths)
-        middle, spread = readings.value_range(paths, lifetime)
+        values = readings.value_range(paths, lifetime)
+        rate = readings.rate_of(self.problem, policy, paths)
         if policy:
             shift, change = self._harmless_shift()
             # A policy that does nothing may earn nothing, but those around it will not.
-            policy, spread = policy._replace(exploration=shift), max(spread, change / 10)
-        return Found(
-            policy,
-            (middle, spread),
-            readings.rate_of(self.problem, self.policy, paths),
-            lifetime,
-            readings.fits_float32(paths),
-        )
+            values = values._replace(spread=max(values.spread, change / 10))
+            policy = policy._replace(exploration=shift)
+            by_jumps = readings.rate_by_jumps(self.problem, paths) * INTERVALS_A_RING
+            rate = max(rate, by_jumps / INTERVALS_PER_TIME_CONSTANT)
+        return Found(policy, values, rate, lifetime, readings.fits_float32(paths))
 
     def _use(self, intervals: int) -> None:
         grid = self._stiffness.grid(intervals)
@@ -153,7 +156,7 @@ class _Search:
         chance = self.rollout.chance(self.rng, renew)
         span = self.marks[-1] / (LIFETIMES if self.problem.pace else 1)
         return chance._replace(
-            shift=_EXPLORATION * self.rng.standard_normal(chance.shift.shape),
+            shift=EXPLORATION * self.rng.standard_normal(chance.shift.shape),
             until=span * self.rng.random(ROWS) ** 2 * (np.arange(ROWS) % 4 == 0),
         )
 
@@ -254,8 +257,8 @@ class _Search:
 
         size, shift, found = (
             np.nanmean(np.abs(base)) + np.nanstd(base),
-            _EXPLORATION,
-            change(_EXPLORATION),
+            EXPLORATION,
+            change(EXPLORATION),
         )
         for _ in range(8):
             if found <= size or found <= 2.5 * (smaller := change(shift / 2)):

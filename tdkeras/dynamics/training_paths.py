@@ -37,6 +37,13 @@ class PathNoise(NamedTuple):
     # Uniform: the grid offset or the end, the rewind, the next start, the crossing.
     choices: tf.Tensor
 
+    def to_the_end(self, is_wanted: tf.Tensor, is_endless: bool) -> PathNoise:
+        """The same, or one on which no path is rewound or ends at random."""
+        offset, rewind, *rest = tf.unstack(self.choices, axis=-1)
+        offset = tf.where(is_wanted & is_endless, 1 + 0 * offset, offset)
+        rewind = tf.where(is_wanted, 0.5 + 0 * rewind, rewind)
+        return self._replace(choices=tf.stack([offset, rewind, *rest], axis=-1))
+
 
 def path_noise(dynamics: Dynamics, seed: tf.Tensor, rows: int) -> PathNoise:
     first, second = tf.unstack(tf.random.split(seed, 2))

@@ -39,6 +39,8 @@ def effective_rank(rows: tf.Tensor) -> tf.Tensor:
 
 
 def tail_weight(network: ResidualNetwork, u: tf.Tensor) -> tf.Tensor:
+    if network.is_exponential:  # errors count relative to u, down to a small share of the usual
+        return 1 / (tf.square(u / network.value_mean) + _SMALL**2)
     # Without a horizon, the level can lie many spreads from its first guess.
     middle = network.value_mean if np.isfinite(network.horizon) else _median(u)
     return 1 / (1 + _TAIL_DAMPING * tf.square((u - middle) / network.value_scale))

@@ -15,6 +15,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.analysis.plan import Plan
+from tdkeras.analysis.search import EXPLORATION
 from tdkeras.dynamics import training_paths
 from tdkeras.dynamics.branches import target_noise
 from tdkeras.dynamics.policy import Feedback, Policy
@@ -35,7 +36,7 @@ _ROUND = 25  # steps that learn from the same paths
 class Round(NamedTuple):
     paths: PathState  # where the next one begins
     targets: Targets  # in random order
-    earned: tf.Tensor  # from each path's first point
+    earned: tf.Tensor  # as in a `Sweep`
     shift: tf.Tensor  # [1], of u's level
     kept: Matrices  # weights from earlier in the run, to compare with
 
@@ -73,24 +74,27 @@ class PolicyIteration(TemporalDifference):
         state = super().init(weights, rng, count)
         return state._replace(own=state.own._replace(kept=state.weights))
 
-    def on_trial(self, weights: Sequence[np.ndarray], rng: np.random.Generator) -> State:
-        """Its first step shows what these weights' policy earns from the start."""
-        state = self.init(weights, rng, 0)
+    def on_trial(
+        self, weights: Sequence[np.ndarray], rng: np.random.Generator, paths: PathState | None
+    ) -> State:
+        """Its first step shows what these weights' policy earns along `paths`, or from the start."""
+        state = self.init(weights, rng, -1)
         x = tf.constant(self.dynamics.draw_starts(rng, self._shape[1]), self.dynamics.dtype)
-        return state._replace(own=state.own._replace(paths=PathState(0 * x[:, 0], x)))
+        return state._replace(own=state.own._replace(paths=paths or PathState(0 * x[:, 0], x)))
 
     def _initial_paths(self, rng: np.random.Generator) -> Any:
         pilot, chosen = self.pilot, rng.choice(len(self.pilot.x), self._shape[1])
         paths = PathState(tf.constant(pilot.progress[chosen]), tf.constant(pilot.x[chosen]))
         targets = self._no_targets(rng, _ROUND * self.rows)
-        return Round(paths, targets, 0 * paths.progress, tf.zeros(1, paths.x.dtype), [])
+        earned, shift = (tf.zeros(shape, paths.x.dtype) for shape in ([len(chosen), 3], [1]))
+        return Round(paths, targets, earned, shift, [])
 
     def step(self, state: State, supplies: Supplies) -> tuple[State, tf.Tensor]:
         seeds = tf.unstack(tf.random.split(self._seed(state, supplies), 3))
         turn, own = tf.cast(state.age % _ROUND, tf.int32), state.own
         own = tf.cond(
             turn == 0,
-            lambda: self._new_round(state.weights, own, seeds[0], supplies),
+            lambda: self._new_round(state, seeds[0], supplies),
             lambda: own._replace(shift=0 * own.shift),
         )
         if self.dynamics.grid.lifetime:
@@ -107,7 +111,7 @@ class PolicyIteration(TemporalDifference):
     def table_lifetime(self, step: int, steps: int) -> int | None:
         return None if self.dynamics.has_balanced_tables else _ROUND
 
-    def _new_round(self, weights: Matrices, own: Round, seed: tf.Tensor, supplies: Supplies) -> Any:
+    def _new_round(self, state: State, seed: tf.Tensor, supplies: Supplies) -> Any:
         (length, count), seeds = self._shape, tf.unstack(tf.random.split(seed, 3))
         # Neighbours on a path get opposed lengths.
         levels = tf.random.stateless_uniform([length // 2, 1, count], seeds[0])
@@ -116,14 +120,14 @@ class PolicyIteration(TemporalDifference):
             lambda a: tf.reshape(a, [length, count, *a.shape[1:]]),
             self._noise_at(levels, *seeds[1:], length * count),
         )
-        paths, targets, earned, shift = self._part(self._sweep)(
-            weights, own.paths, *noise, supplies
-        )
+        moves = noise[1].to_the_end(state.count < 0, bool(self.dynamics.grid.lifetime))
+        given = state.weights, state.own.paths, noise[0], moves, supplies
+        paths, targets, earned, shift = self._part(self._sweep)(*given)
         order = tf.argsort(tf.random.stateless_uniform([length * count], seed))
         targets = tf.nest.map_structure(
             lambda a: tf.gather(a, order[: _ROUND * self.rows]), targets
         )
-        return Round(paths, targets, earned, shift, own.kept)
+        return Round(paths, targets, earned, shift, state.own.kept)
 
     def _sweep(
         self, weights: Matrices, paths: PathState, noise: Noise, moves: PathNoise, given: Supplies
@@ -160,6 +164,8 @@ class PolicyIteration(TemporalDifference):
     def _moved(self, before: Matrices, after: Matrices, done: tf.Tensor, steps: Any) -> Matrices:
         """The policy waits until u is about its value, or it would follow noise."""
         share = tf.clip_by_value(done / tf.minimum(steps / 10, 6 * _ROUND) - 1, 0, 1)
+        if first := self.plan.actions:  # its jitter must be as harmless as a pilot's shifts
+            share *= first.exploration / EXPLORATION
         is_policy = [layer in self.model.acting for layer in self.model.layers]
         return [
             old + share * (new - old) if waits else new

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 
 import tensorflow as tf
 
@@ -37,9 +38,8 @@ def policy_loss(
         min(each.clocks, MOST_CLOCKS) for each in dynamics.jumps if each.effect_is_controlled
     )
     stride = 1 + clocks // _CLOCKS_A_POINT
-    t, x, shifts, noise = tf.nest.map_structure(
-        lambda rows: rows[::stride], (targets.t, targets.x, *draws)
-    )
+    targets, shifts, noise = tf.nest.map_structure(lambda rows: rows[::stride], (targets, *draws))
+    t, x = targets.t, targets.x
     head, control, raw = (
         network.policy_head,
         dynamics.coefficients.control,
@@ -51,10 +51,22 @@ def policy_loss(
         hamiltonian = Hamiltonian(dynamics, network.outputs_at, t, x, here, noise, tables)
         allowed = functools.partial(dynamics.allowed, t, x)
         action = allowed(head.map.off_bounds(head.map.action(raw)))
-        value, slope = value_and_slope(lambda a: control.sign * hamiltonian(a), action)
+        # The target for ∇u is free of the error of the network's fit.
+        misfit = (
+            (targets.gradient - here.gradient)
+            * targets.has_gradient
+            * float(os.environ.get("MIS", 1))
+        )
+
+        def worth(action: tf.Tensor) -> tf.Tensor:
+            drift = dynamics.coefficients.drift(t + dynamics.grid.margin, with_action(x, action))
+            more = tf.reduce_sum(dynamics.without_action(drift) * misfit, axis=1)
+            return control.sign * (hamiltonian(action) + more)
+
+        value, slope = value_and_slope(worth, action)
         # A far action that is better than the slope foretells shows another peak to climb.
         far = allowed(head.map.action(raw + _FAR * shifts))
-        way, gain = far - action, control.sign * hamiltonian(far) - value
+        way, gain = far - action, worth(far) - value
         surprise = tf.nn.relu(gain - tf.nn.relu(tf.reduce_sum(slope * way, axis=1)))
         size = head.map.size(action)
         way = tf.math.divide_no_nan(way, size)

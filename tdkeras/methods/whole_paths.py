@@ -26,7 +26,7 @@ _MOST_HASTE = 1.5  # beyond it, weights cannot make up for the jumps that were n
 class Sweep(NamedTuple):
     paths: PathState  # at the end
     targets: Targets
-    earned: tf.Tensor  # the target at each path's first point
+    earned: tf.Tensor  # [paths, 3]: u at the first point, the sum of errors, and the weight left
     shift: tf.Tensor  # [1]: what the targets take u's level to have been moved by
 
 
@@ -114,19 +114,19 @@ def whole_path_targets(
         )
         time = interval.h + follows * sums.time
         sums = _Sums(passed * error, passed * time, passed[:, None] * slope)
-        return sums, targets, (u, one_step / interval.h, time)
+        return sums, targets, (u, one_step / interval.h, time, passed * follows)
 
     zero, still = tf.zeros_like(first.progress), tf.zeros_like(first.x)
     blank = Targets(zero, still, zero, still, zero[:, None], zero, zero)
     _, targets, seen = tf.scan(
-        back, (visited, moves, noise), (_Sums(zero, zero, still), blank, (zero,) * 3), reverse=True
+        back, (visited, moves, noise), (_Sums(zero, zero, still), blank, (zero,) * 4), reverse=True
     )
-    earned = targets.value[0]
-    targets, (u, residual, time) = tf.nest.map_structure(
+    earned = tf.stack([seen[0][0], targets.value[0] - seen[0][0], tf.reduce_prod(seen[3], 0)], 1)
+    targets, (u, residual, time, _) = tf.nest.map_structure(
         lambda a: tf.reshape(a, [-1, *a.shape[2:]]), (targets, seen)
     )
     shift = tf.zeros(1, zero.dtype)
-    if lifetime := dynamics.grid.lifetime:
+    if (lifetime := dynamics.grid.lifetime) and not network.is_exponential:
         # Least-squares TD for a constant, as far as the paths are too short to set the level.
         span = later.x.shape[0] * float(dynamics.grid.knots[-1]) / dynamics.grid.intervals
         weight = targets.trust * tail_weight(network, u)

@@ -234,6 +234,7 @@ class ResidualNetwork(SolutionModel):
 
     coordinates: Coordinates
     has_additive_part = False
+    is_exponential = False  # whether the output is log(u / value_mean)
     acting: Sequence[keras.layers.Dense] = ()  # the policy's layers, which come last
 
     def _add_layers(self, fields: dict[str, Any], inputs: int, gates: int = 0) -> None:
@@ -302,6 +303,7 @@ class FieldNetwork(ResidualNetwork):
         self.window = float(self.features.time.knots[-1]) if np.isinf(self.horizon) else None
         self.has_additive_part = bool(self.features.additive)
         self.never_negative = fields["never_negative"]
+        self.is_exponential = fields.get("is_exponential", False)
         self._fixed_floor_width = fields.get("floor_width")
         self._builds_on_terminal = fields["builds_on_terminal"]
         self.ranks_many = fields["ranks_many"]
@@ -355,7 +357,8 @@ class FieldNetwork(ResidualNetwork):
         slopes = input_gradient(tape, value, x) * self.coordinates.lengths(x) * self.dim**0.25
         # Without a horizon, u's level says nothing and can lie many spreads from its first guess.
         level = (value - self.value_mean) * float(np.isfinite(self.horizon))
-        seen = tf.concat([columns, tf.concat([slopes, level[:, None]], 1) / self.value_scale], 1)
+        unit = tf.abs(value)[:, None] if self.is_exponential else self.value_scale
+        seen = tf.concat([columns, tf.concat([slopes, level[:, None]], 1) / unit], 1)
         # An exponential u would make the action astronomical where few paths go to correct it.
         most = _USUAL_INPUT + tf.reduce_max(tf.abs(self.coordinates(x)[0]), axis=1, keepdims=True)
         seen = tf.maximum(tf.minimum(seen, most), -most)
@@ -375,6 +378,8 @@ class FieldNetwork(ResidualNetwork):
         scale = self._residual_scale or self.value_scale
         raw = (seen.terminal if self._builds_on_terminal else self.value_mean) + scale * output
         value = ramp(raw, self._floor_width(seen.root)) if self.never_negative else raw
+        if self.is_exponential:
+            value = self.value_mean * tf.exp(tf.clip_by_value(output, -30, 30))
         if self._boundary_layer and (boundary := self.rules.boundary):
             # Where the diffusion reaches the boundary, u meets its value.
             steep, widest = self._boundary_layer

@@ -39,7 +39,7 @@ def build_network(found: Analysis, recipe: Recipe | PaperRecipe) -> SolutionMode
         layers["width"] = recipe.width_for(dynamics.problem.dim)
         return PaperNetwork(json.dumps(layers), dtype=recipe.dtype, name="paper_network")
     rules, width = dynamics.rules, pilot.x.shape[1]
-    mean, scale, nonlocal_scale, never_negative, terminal_is_finite = plan.scales
+    mean, scale, nonlocal_scale, never_negative, terminal_is_finite, is_exponential = plan.scales
     t, x = pilot.t[: kinks.ROWS], pilot.x[: kinks.ROWS]
     u = mean + scale * np.linspace(-1, 1, len(t))
     spec = layers | rules_to_json(rules, width, dynamics.dtype, t, x, u)
@@ -58,7 +58,8 @@ def build_network(found: Analysis, recipe: Recipe | PaperRecipe) -> SolutionMode
     is_usable = recipe.use_terminal and terminal_is_finite
     if terminal and recipe.use_terminal and not is_usable:
         _warn_not_smoothed("it or its gradient is not finite on some paths", stacklevel=4)
-    inputs = _inputs(found, terminal if is_usable else None, mean)
+    # Inside an exponential, a steep g would be a far steeper input.
+    inputs = _inputs(found, terminal if is_usable and not is_exponential else None, mean)
     is_rough = inputs["has_terminal"] and kinks.is_rough(inputs["functions"][0])
     is_plain = inputs["has_terminal"] and not (rules.events or rules.boundary)
     rng = np.random.default_rng(0)
@@ -85,6 +86,8 @@ def build_network(found: Analysis, recipe: Recipe | PaperRecipe) -> SolutionMode
         "saturation": _saturation(found),
         "boundary_layer": _boundary_layer(found),
     }
+    if is_exponential:
+        spec["is_exponential"] = True
     if plan.tail and plan.tail.growth > 0:
         # Growth lifts the tail's errors, and under so wide a softplus the network learns log u.
         spec["floor_width"] = scale
@@ -141,7 +144,7 @@ def _saturation(found: Analysis) -> list[float] | None:
     """
     plan, dynamics, pilot = found
     is_price = np.append(pilot.domain.floor > 0, np.zeros(len(pilot.domain.box), bool))
-    if not (plan.pace and is_price.any()):
+    if not (plan.pace and is_price.any()) or plan.scales.is_exponential:
         return None
     x, high = pilot.x[: kinks.ROWS], np.quantile(pilot.x, _SATURATED_FROM, axis=0)
     is_far = is_price & (

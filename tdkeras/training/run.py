@@ -73,7 +73,7 @@ class Run:
         self._kind: type[Algorithm] = TemporalDifference
         if isinstance(recipe, PaperRecipe):
             self._kind = PaperAlgorithm
-        elif analysis.plan.actions or analysis.plan.pace:
+        elif analysis.plan.sums_whole_paths:
             self._kind = PolicyIteration
         self._names = self._kind.names_of_losses(analysis.plan)
         self._earlier = np.empty((0, len(self._names) + 1))

@@ -56,7 +56,11 @@ def only_stage(recipe: Recipe | PaperRecipe, analysis: Analysis, model: Solution
     if isinstance(recipe.steps, Usual):
         has_more = rules.events or rules.boundary or problem.parameters or model.ranks_many
         has_more = has_more or analysis.plan.tail  # whose targets are noisy
-        steps *= 3 if analysis.dynamics.grid.intervals > LONG_PATHS else 2 if has_more else 1
+        if analysis.dynamics.grid.intervals > LONG_PATHS:
+            # Targets from whole paths need no steps to travel back.
+            steps *= 2 if analysis.plan.sums_whole_paths else 3
+        elif has_more:
+            steps *= 2
     is_wide = model.entry.units > _PAPERS_WIDTH_FOR_XLA
     may_compile = is_wide if recipe.jit_compile is None else recipe.jit_compile
     return Stage(steps, recipe.paths, recipe.width, may_compile and steps >= _WORTH_XLA)

@@ -5,10 +5,13 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.dynamics.training_paths import PathState
+from tdkeras.equation.endless import LIFETIMES
 from tdkeras.methods.algorithm import State, Supplies
 from tdkeras.methods.policy_iteration import PolicyIteration
 from tdkeras.network.models import FieldNetwork
@@ -105,14 +108,23 @@ class Trainer:
         assert isinstance(model, FieldNetwork) and model.policy_head and control
 
         def earnings(weights: Weights) -> np.ndarray:
-            samples = []
-            for step in (self.steps + 1, self.steps + 2):
-                trial = replicas.each(
-                    lambda r, n=step: algorithm.on_trial(weights, self._stream(_PATHS, r, n))
-                )
+            """Without a horizon, a path goes on through several rounds."""
+            is_endless, found = bool(algorithm.plan.pace), []
+            trial: Any = None
+            for step in self.steps + np.arange(1, 1 + (LIFETIMES if is_endless else 2)):
+                ends = replicas.gather(trial.own.paths) if trial and is_endless else None
+
+                def begun(replica: int, step: int = step, ends: Any = ends) -> State:
+                    own = ends and PathState(*(tf.split(a, replicas.count)[replica] for a in ends))
+                    return algorithm.on_trial(weights, self._stream(_PATHS, replica, step), own)
+
                 supplies = replicas.each(functools.partial(self._supplies, step=step))
-                samples.append(replicas.gather(self.loop.repeat(trial, supplies, 1)[0].own.earned))
-            return control.sign * np.concatenate(samples, dtype=float)
+                trial, _ = self.loop.repeat(replicas.each(begun), supplies, 1)
+                found.append(replicas.gather(trial.own.earned).numpy().astype(float).T)
+            u, errors, left = np.swapaxes(found, 0, 1)
+            if not is_endless:
+                return control.sign * np.ravel(u + errors)
+            return control.sign * (u[0] + errors[0] + np.sum(left[:-1].cumprod(0) * errors[1:], 0))
 
         present, kept = ([m.numpy() for m in each] for each in (ours.average, ours.own.kept))
         rivals = [kept] if is_last and self.steps > BLOCK else []
