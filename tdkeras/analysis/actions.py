@@ -33,9 +33,11 @@ class Objective:
         here = local_solution(dynamics, network, times, states)
         self._hamiltonian = Hamiltonian(dynamics, network, times, states, here, *draws)
         self._sign, self._dtype = dynamics.coefficients.control.sign, dynamics.dtype
+        self._points, self._dynamics = (times[: len(t)], states[: len(t)]), dynamics
         self._samples, self._traced = samples, Program(self)
 
     def __call__(self, action: tf.Tensor) -> tf.Tensor:
+        action = self._dynamics.allowed(*self._points, action)
         gains = self._hamiltonian(repeat(action, self._samples))
         return self._sign * tf.reduce_mean(tf.reshape(gains, [self._samples, -1]), axis=0)
 

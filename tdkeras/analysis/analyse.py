@@ -38,7 +38,7 @@ from tdkeras.equation.problem import PIDE
 from tdkeras.equation.rules import Field
 from tdkeras.recipes import PaperRecipe, Recipe, Usual
 
-_STEPS_A_SEARCH_STEP, _MOST_SEARCH_STEPS = 5, 600
+_STEPS_A_SEARCH_STEP, _MOST_SEARCH_STEPS = 4, 1000
 _USUAL_BIAS = 4e-4  # of the usual intervals; it falls as the square of the step
 _INTERVALS_FOR_A_TOLERANCE = 10, 40
 # Over a shorter interval, the gain from stopping would be lost in the network's error.

@@ -53,8 +53,13 @@ def run_pilot(dynamics: Dynamics, policy: Policy, rng: np.random.Generator) -> P
     x = tf.constant(dynamics.draw_starts(rng, PATHS), dynamics.dtype)
     paths = starts = PathState(tf.zeros(PATHS, dynamics.dtype), x)
     rates = [term.varying_rate for term in problem.coefficients.jumps if term.varying_rate]
+
+    def is_sound(y: tf.Tensor) -> tf.Tensor:
+        drift = problem.coefficients.drift(tf.zeros_like(y[:, 0]), y)
+        return tf.reduce_all(tf.math.is_finite(y + drift), axis=1)
+
     # An exploring action may lead to ruin. That path begins again.
-    restarts = Restarts(starts, (lambda y, _: ~_is_finite(y)) if problem.control else None)
+    restarts = Restarts(starts, (lambda y, _: ~is_sound(y)) if problem.control else None)
 
     @Program
     def step(before: PathState, seed: tf.Tensor, tables: Tables) -> tuple[PathStep, tf.Tensor]:
@@ -62,7 +67,7 @@ def run_pilot(dynamics: Dynamics, policy: Policy, rng: np.random.Generator) -> P
         noise = training_paths.path_noise(dynamics, seed, PATHS)
         made = training_paths.advance(dynamics, policy, before, noise, tables, restarts)
         if problem.control:
-            ends = tf.where(_is_finite(made.moved.x)[:, None], made.moved.x, before.x)
+            ends = tf.where(is_sound(made.moved.x)[:, None], made.moved.x, before.x)
             made = made._replace(moved=made.moved._replace(x=ends))
         found = (rate(made.interval.t, made.state) for rate in rates)
         return made, tf.reduce_all([True, *(tf.reduce_all((r >= 0) & (r < np.inf)) for r in found)])
@@ -75,7 +80,7 @@ def run_pilot(dynamics: Dynamics, policy: Policy, rng: np.random.Generator) -> P
     stride, count = math.ceil(length / _KEPT_STEPS), length + grid.spans + 2
     for index in range(count):
         before = paths
-        (interval, state, arrived, moved, paths, _), is_sound = step(before, new_seed(rng), tables)
+        (interval, state, arrived, moved, paths, _), has_rates = step(before, new_seed(rng), tables)
         if dynamics.rules.events or dynamics.rules.absorbs:
             end = grid.end(interval)
             dated.append(arrived.numpy()[interval.is_last][: 1 + _SAMPLE // count])
@@ -83,7 +88,7 @@ def run_pilot(dynamics: Dynamics, policy: Policy, rng: np.random.Generator) -> P
                 np.column_stack([end, arrived])[dynamics.rules.is_absorbed(end, arrived)][:64]
             )
         finals.append(moved.x.numpy()[moved.progress.numpy() >= grid.spans])
-        if not is_sound:  # only to name the place
+        if not has_rates:  # only to name the place
             for rate in rates:
                 checked_rates(rate, interval.t.numpy(), state.numpy())
         if not np.isfinite(moved.x).all():
@@ -124,10 +129,6 @@ def run_pilot(dynamics: Dynamics, policy: Policy, rng: np.random.Generator) -> P
     return pilot
 
 
-def _is_finite(x: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_all(tf.math.is_finite(x), axis=1)
-
-
 def _domain(dynamics: Dynamics, t: np.ndarray, x: np.ndarray, lattice: Lattice | None) -> Domain:
     """A coordinate that stays positive is measured by its logarithm, unless it is of CIR type.
 
@@ -140,6 +141,9 @@ def _domain(dynamics: Dynamics, t: np.ndarray, x: np.ndarray, lattice: Lattice |
         least[cir.columns] = np.minimum(cir.floors, lowest[cir.columns])
     if box := problem.reflection:  # likewise on a face, which paths touch between their points
         floor = np.where(np.isfinite(box.low), np.clip(0.1 * box.low, 0, floor), floor)
+    if bounds := problem.state_bounds:  # or that an action takes them to
+        rare, usual = np.quantile(x, [0.01, 0.5], axis=(0, 1))
+        floor[np.isfinite(bounds.low) & (np.isfinite(bounds.high) | (rare < 0.005 * usual))] = 0.0
     if lattice:
         floor[lattice.spacing > 0] = 0.0
     domain = Domain.fit(t, x, problem.horizon, floor, problem.parameters)

@@ -13,6 +13,7 @@ from tdkeras.analysis.stiffness import spectral_radii
 from tdkeras.dynamics.first_policy import FirstPolicy
 from tdkeras.dynamics.local import with_action
 from tdkeras.equation.problem import PIDE
+from tdkeras.equation.user_function import PENALTY
 from tdkeras.support.derivatives import value_and_slope
 
 
@@ -114,11 +115,15 @@ def time_to_leave(problem: PIDE, paths: Paths) -> float:
     return float(paths.t[max(is_late.argmax(), 1), 0]) if is_late.any() else 1.0
 
 
-def lifetime(paths: Paths) -> float:
-    """The mean age under the weights. What is left at the end decays at its last rate."""
+def lifetime(paths: Paths, is_discounted: bool = True) -> float:
+    """The mean age under the weights. What is left at the end decays at its last rate.
+
+    Without a discount, the few paths that have lost their way do not count.
+    """
     is_sound = np.isfinite(paths.value[0])
     weight = np.abs(paths.weight[:, is_sound if is_sound.any() else slice(None)]).mean(axis=1)
     t, h, half = paths.t[:, 0], paths.h[:, 0], len(weight) // 2
+    weight = weight - weight[-1] * (weight[-1] < 0.5 and not is_discounted)
     mass, moment = weight @ h, weight @ (h * (t + h / 2))
     if weight[-1] > 0:
         rate = np.log(weight[half] / weight[-1]) / (t[-1] - t[half])
@@ -154,7 +159,7 @@ def rate_of(problem: PIDE, policy: FirstPolicy | None, paths: Paths) -> float:
     if policy and drift.reads("action"):
         # A target makes up for the holding of an action, so this needs fewer intervals.
         radii = spectral_radii(lambda y: drift(t, with_action(y, rule(t, y)))[:, :width], x)
-        rates.append(np.median(radii) / 2)
+        rates.append(np.median(radii) / 4)
     return float(np.nanmax([0.0, *rates]))
 
 
@@ -168,14 +173,24 @@ def rate_by_jumps(problem: PIDE, paths: Paths) -> float:
     return float(-np.log1p(-lost) / paths.h.mean())
 
 
+def highest_rate(problem: PIDE, paths: Paths) -> float:
+    """Of a clock whose rate varies, but for one point in a hundred."""
+    t, x = tf.constant(paths.t.ravel()), np.concatenate([paths.x, paths.action], axis=2)
+    x = tf.constant(x.reshape(len(t), -1))
+    rates = [term.clock_rates(t, x) for term in problem.coefficients.jumps if term.rate_changes]
+    each = (np.reshape(rate, (*paths.t.shape, -1)) for rate in rates)
+    return max((float(typical(paths, rate, 0.99).max()) for rate in each), default=0.0)
+
+
 def value_range(paths: Paths, lifetime: float) -> Values:
     """Without a horizon, the income at the end of the window is taken to go on."""
     value, shares = paths.value, _shares(paths)
     if np.isfinite(lifetime):
         half = len(value) // 2
-        late = np.nanmean(paths.income[half:], where=paths.weight[half:] > 0)
+        is_alive = (paths.weight[half:] > 0) & np.isfinite(paths.income[half:])
+        late = paths.income[half:][is_alive].sum() / max(is_alive.sum(), 1)
         left = np.nan_to_num(paths.weight[-1] / paths.weight, posinf=0)
-        value = value + left * np.nan_to_num(late) * lifetime
+        value = value + left * late * lifetime
         shares[half:] = 0
     is_known = np.isfinite(value) & (shares > 0)
     value, shares = value[is_known], shares[is_known]
@@ -205,17 +220,15 @@ def check_sound(problem: PIDE, paths: Paths) -> None:
         x = paths.x[:, is_ruined.argmax()]
         x = x[np.isfinite(x).all(axis=1)][-1]
         raise ValueError(
-            f"{under} meet NaN or infinity, as at x = {x[:4]}. Check the functions there. For a "
-            "constraint at the horizon, write a steep penalty such as 1e3 * (x - target) ** 2 in "
-            "`terminal`; for one on the way, give `state_bounds`. `Control(initial=rule)` names a "
-            "policy to begin from."
+            f"{under} meet NaN or infinity, as at x = {x[:4]}. Check the functions there, and give "
+            "`state_bounds` for a constraint on the way." + PENALTY * (not problem.pace)
         )
     if problem.pace and problem.control:
         is_left = paths.weight[-1].mean()
         if np.isinf(lifetime(paths)) or (is_left < 0.1 and growth(paths) > 1):
             raise ValueError(
-                "Under an infinite `horizon` the equation must discount, stop or be absorbed faster "
-                f"than its rewards grow, but under the best policy that was found the paths still "
-                f"have {is_left:.0%} of their weight at t = {paths.t.max():.3g}, and u seems "
-                "infinite. Discount faster, or name a policy to begin from in `Control(initial=rule)`."
+                "Under an infinite `horizon` the equation must discount, stop or be absorbed "
+                "faster than its rewards grow. But under the best policy that was found, paths "
+                f"still have {is_left:.0%} of their weight at t = {paths.t.max():.3g}, and u seems "
+                "infinite. Discount faster, or name a better policy in `Control(initial=rule)`."
             )

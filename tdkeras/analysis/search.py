@@ -48,7 +48,7 @@ def search(
         climb = _Search(problem, seed, jit_compile and steps > _STEPS_A_LOOK)
         if problem.control:
             climb.begin(rule)
-            climb.run(steps, patience=3)
+            climb.run(steps, may_stop=True)
         return climb.found()
 
 
@@ -59,7 +59,7 @@ def direct_policy(
     with np.errstate(all="ignore"):
         climb = _Search(problem, seed, True)
         climb.begin(None)
-        climb.run(steps, patience=None)
+        climb.run(steps, may_stop=False)
     rule, dynamics = climb.policy.rule(climb.problem), climb.rollout.dynamics
     h = np.diff(climb.marks).mean() / 4
 
@@ -99,24 +99,34 @@ class _Search:
         if rule:
             self._imitate(rule)
 
-    def run(self, steps: int, patience: int | None) -> None:
-        """Each look that shows no gain halves the rate, until `patience` of them have."""
-        best, rate, state, count, stalls = self.policy, _RATE, None, 0, 0
-        while count < steps and stalls != patience:
+    def run(self, steps: int, may_stop: bool) -> None:
+        """It `may_stop` once the later half of its steps has shown no gain."""
+        looks, caution, state, count = [self.policy], 1.0, None, 0
+        while count < steps:
             state = state or self._optimizer.initial_state([*map(tf.constant, self.policy.layers)])
-            for step in range(min(_STEPS_A_LOOK, steps - count)):
-                gradient = self._roll(self.policy, self._exploring(renew=not step)).gradient
-                fall = 1 if patience else (1 - count / steps) ** 2
-                state = self._move(state, gradient, rate * fall, count := count + 1)
+            for step in range(min(max(_STEPS_A_LOOK, count // 2), steps - count)):
+                rate = caution * _RATE * min(1, (4 * _STEPS_A_LOOK / (count := count + 1)) ** 0.75)
+                gradient = self._roll(self.policy, self._exploring(step % 50 == 0)).gradient
+                state = self._move(state, gradient, rate * (1 - count / (steps + 1)) ** 0.5, count)
             self._measure_again()
-            self._trials = [self.rollout.chance(self.rng) for _ in self._trials]
-            gain, noise, size = readings.compare(self._earnings(self.policy), self._earnings(best))
-            if gain <= max(noise, 1e-3 * size) and (patience or gain < -2 * noise):
-                rate, stalls = rate / 2, stalls + 1
+            self._trials = [self.rollout.chance(self.rng) for _ in range(4 + count // 25)]
+            ours = self._earnings(self.policy)
+            gain, noise, size = readings.compare(ours, self._earnings(looks[-1]))
             if gain < -2 * noise:  # it leads to ruin, or has overshot
-                self.policy, state = best, None
-            best = self.policy if gain > -noise else best
-        self.policy = best
+                self.policy, state, caution = looks[-1], None, caution / 3
+                if caution > 0.01:
+                    continue
+                break
+            looks.append(self.policy)
+            if may_stop and looks[3:]:
+                gain, noise, size = readings.compare(ours, self._earnings(looks[-3]))
+                if gain <= max(noise, 2e-3 * size):
+                    break
+            if may_stop and count * len(self.marks) > steps * 2 * USUAL_INTERVALS:
+                break  # long paths get fewer steps
+        # Noise alone would move an action off a bound at which it is best.
+        gain, noise, _ = readings.compare(*map(self._earnings, (self.policy, looks[0])))
+        self.policy = self.policy if gain > noise else looks[0]
 
     def found(self) -> Found:
         self._settle_window()
@@ -130,8 +140,12 @@ class _Search:
             # A policy that does nothing may earn nothing, but those around it will not.
             values = values._replace(spread=max(values.spread, change / 10))
             policy = policy._replace(exploration=shift)
-            by_jumps = readings.rate_by_jumps(self.problem, paths) * INTERVALS_A_RING
-            rate = max(rate, by_jumps / INTERVALS_PER_TIME_CONSTANT)
+            around = self._roll(policy, self._shifted(shift))
+            by_jumps = max(
+                readings.rate_by_jumps(self.problem, paths),
+                readings.highest_rate(self.problem, around),
+            )
+            rate = max(rate, by_jumps * INTERVALS_A_RING / INTERVALS_PER_TIME_CONSTANT)
         return Found(policy, values, rate, lifetime, readings.fits_float32(paths))
 
     def _use(self, intervals: int) -> None:
@@ -225,7 +239,7 @@ class _Search:
         """To some lifetimes, unless a step would then be too long, or the paths blow up."""
         window, count = self.marks[-1], len(self.marks) - 1
         lifetime = self._lifetime(paths)
-        wanted = LIFETIMES * lifetime if np.isfinite(lifetime) else window * (1 + may_grow / 2)
+        wanted = LIFETIMES * lifetime if np.isfinite(lifetime) else window * (1 + may_grow / 8)
         if not self.problem.coefficients.driver.reads("u"):  # all must arrive, with time to spare
             wanted *= 1 if np.isinf(lifetime) else 1.5
         rate = 3 * readings.rate_of(self.problem, self.policy, paths)
@@ -242,7 +256,9 @@ class _Search:
     def _lifetime(self, paths: Paths) -> float:
         if not self.problem.pace:
             return np.inf
-        return readings.lifetime(paths) if self.problem.control else self.problem.pace.lifetime
+        if not self.problem.control:
+            return self.problem.pace.lifetime
+        return readings.lifetime(paths, self.problem.coefficients.driver.reads("u"))
 
     def _harmless_shift(self) -> tuple[float, float]:
         """One to hold on paths, and by how much it changes most of their values.

@@ -67,7 +67,8 @@ def _smoothness(dynamics: Dynamics, pilot: Pilot, held: np.ndarray) -> Smoothnes
     noise = boundary_noise_of(dynamics, pilot)
     if boundary := coefficients.rules.boundary:
         functions.append(boundary.value)
-    crosses_smoothly = bool(noise) and not _falls_at_boundary(dynamics, pilot)
+    is_certain = not (dynamics.has_brownian or dynamics.jumps)  # so the time of arrival is smooth
+    crosses_smoothly = is_certain or (bool(noise) and not _falls_at_boundary(dynamics, pilot))
     events = coefficients.rules.events
     return Smoothness(
         terminal=is_differentiable(

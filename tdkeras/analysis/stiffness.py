@@ -51,6 +51,7 @@ class Stiffness(NamedTuple):
     is_coupled: bool
     compensator_rates: tuple[float, ...]
     lifetime: float | None = None  # without a horizon; T is then the end of a window
+    may_be_stiff: bool = False
 
     def intervals(self, fewest: int = USUAL_INTERVALS) -> int:
         wanted = INTERVALS_PER_TIME_CONSTANT * self.knots[-1] * max(self.rates.values())
@@ -73,7 +74,8 @@ class Stiffness(NamedTuple):
 
     def scheme(self, grid: Grid) -> Scheme:
         least_rate = _LEAST_TRAINING_JUMPS / float(self.knots[-1])
-        return Scheme(grid, self.cir, self.is_coupled, self.compensator_rates, least_rate)
+        scheme = Scheme(grid, self.cir, self.is_coupled, self.compensator_rates, least_rate)
+        return scheme._replace(may_be_stiff=self.may_be_stiff)
 
 
 def stiffness_of(problem: PIDE) -> Stiffness:
@@ -128,7 +130,19 @@ def stiffness_of(problem: PIDE) -> Stiffness:
         coefficients.volatility is not None and not is_separable(problem, held),
         tuple(_compensator_rate(problem, term) for term in coefficients.jumps),
         problem.pace.lifetime if problem.pace else None,
+        _action_sets_a_rate(problem),
     )
+
+
+def _action_sets_a_rate(problem: PIDE) -> bool:
+    """Whether what an action adds to the drift depends on x."""
+    if not problem.control:
+        return False
+    x = problem.states_near()
+    tried = (problem.control.trial_actions(1, (s, s)).repeat(len(x), 0) for s in (0.3, 0.7))
+    t, drift = tf.zeros(len(x), tf.float64), problem.coefficients.drift
+    change = np.subtract(*(drift(t, tf.constant(np.hstack([x, action]))) for action in tried))
+    return not np.allclose(change, change[0], rtol=1e-3, atol=0, equal_nan=True)
 
 
 def _crossing_rate(problem: PIDE, box: Reflection) -> float:

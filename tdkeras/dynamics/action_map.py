@@ -94,38 +94,48 @@ def kept_inside(
     Newton's method, whose first step is exact if the slack is linear and no action has two limits.
     """
     low, high = bounds_in(action.dtype, *ends)
-    size, fixed = action.shape[1], tf.stop_gradient(action)
-    nudge = tf.minimum(_NUDGE * (tf.cast(scale, action.dtype) + tf.abs(fixed)), (high - low) / 2)
-    tiled = tf.tile(tf.stop_gradient(points), [size + 1, 1])
-    axes = tf.constant(np.eye(size + 1, size, -1)[:, None], action.dtype)
+    still, fixed = tf.stop_gradient(points), tf.stop_gradient(action)
+    nudge = _NUDGE * (tf.cast(scale, action.dtype) + tf.abs(fixed))
 
-    def step(action: tf.Tensor, active: tf.Tensor, _: tf.Tensor) -> list[tf.Tensor]:
-        way = tf.where(action + nudge > high, -nudge, nudge)
-        rooms = slack(tiled, tf.reshape(action + axes * way, [-1, size]))
-        rooms = tf.reshape(rooms, [size + 1, -1, active.shape[1]])
-        room, slopes = rooms[0], tf.transpose(rooms[1:] - rooms[0], [1, 0, 2])  # [n, k, limits]
-        slopes *= tf.sign(way)[:, :, None]
-        is_stuck = tf.where(slopes > 0, (action >= high)[:, :, None], (action <= low)[:, :, None])
-        slopes = tf.where(is_stuck | ~tf.math.is_finite(slopes), tf.zeros_like(slopes), slopes)
-        slopes = tf.math.divide_no_nan(slopes, most := tf.reduce_max(tf.abs(slopes), 1, True))
-        inverse = tf.math.divide_no_nan(slopes, most * tf.reduce_sum(slopes**2, 1, True))
-        inverse *= nudge[:, :, None]
-        # Of several limits on one action, the tightest; and a little more, against rounding.
-        moves = inverse * tf.where(room < 0, -room * (1 + _NUDGE**2), tf.zeros_like(room))[:, None]
-        move = tf.nn.relu(tf.reduce_max(moves, axis=2)) - tf.nn.relu(-tf.reduce_min(moves, axis=2))
-        return [tf.clip_by_value(action + move, low, high), active | (room < 0), inverse]
+    def making_up(shortfall: tf.Tensor, is_active: tf.Tensor, at: tf.Tensor) -> tf.Tensor:
+        """The move that does so. All actions that bear on a limit take as many nudges."""
+        with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
+            tape.watch(at)
+            room = slack(still, at)
 
-    limits = tf.stop_gradient(slack(points, fixed))
-    blank = tf.zeros_like(fixed[:, :, None] * limits[:, None])
-    # A kink costs a second step, and an action that meets its own bound a third.
-    found, active, inverse = tf.nest.map_structure(
-        tf.stop_gradient,
-        tf.while_loop(
-            lambda *_: True, step, [fixed, limits < -np.inf, blank], maximum_iterations=3
-        ),
+        def pulled(weights: tf.Tensor) -> tf.Tensor:
+            return tape.gradient(room, at, weights, unconnected_gradients="zero")
+
+        step = (
+            tf.clip_by_value(
+                at + nudge * tf.sign(pulled(_only(is_active, 1 + 0 * room))), low, high
+            )
+            - at
+        )
+        gain = slack(still, at + step) - room
+        weights = tf.stop_gradient(_only(is_active & (gain > 0), 1 / gain))
+        share = tf.stop_gradient(_only(step != 0, step / pulled(weights)))
+        return _only(True, share * pulled(_only(is_active, shortfall) * weights * weights))
+
+    def newton(action: tf.Tensor, room: tf.Tensor, was_short: tf.Tensor) -> list[tf.Tensor]:
+        move = making_up(-room * (1 + _NUDGE**2), room < 0, action)  # more, against rounding
+        action = tf.clip_by_value(action + move, low, high)
+        return [action, slack(still, action), was_short | (room < 0)]
+
+    # A kink costs a second step, and an action that meets its own bound or a second limit more.
+    room = slack(still, fixed)
+    found, _, is_active = tf.while_loop(
+        lambda _, room, __: tf.reduce_any(room < 0),
+        newton,
+        [fixed, room, room < 0],
+        maximum_iterations=4,
     )
     # Its derivatives are those of an action that keeps the active limits as they are.
-    moved = found + (action - fixed)
-    room = slack(points, moved)
-    room = tf.where(active & tf.math.is_finite(room), room, tf.zeros_like(room))
-    return moved - tf.reduce_sum(inverse * (room - tf.stop_gradient(room))[:, None], axis=2)
+    found = tf.stop_gradient(found)
+    room = _only(is_active, slack(points, found + (action - fixed)))
+    return found + (action - fixed) + making_up(tf.stop_gradient(room) - room, is_active, found)
+
+
+def _only(is_wanted: Any, values: tf.Tensor) -> tf.Tensor:
+    """Zero elsewhere, and where they are not finite."""
+    return tf.where(is_wanted & tf.math.is_finite(values), values, tf.zeros_like(values))

@@ -24,7 +24,7 @@ _LEAST_SHARE = 0.1  # of the jump branches, that each measure gets however rare 
 # Uniform columns of the noise; two more follow for each measure. The non-local target reads two
 # of them too, as it need not be independent of the branches.
 _COIN, _RADIUS, _SIZE, ARRIVAL, SPARE, _SHARED_COLUMNS = range(6)
-PICK = -1  # under control, a last column picks one branch
+_PICK = -1  # under control, a last column picks one branch
 
 
 class Branches(NamedTuple):
@@ -96,6 +96,19 @@ def branches(
     return Branches(
         weights, Draw(tf.concat(motions, 0), repeat(signs, count), runs, jumps_first, extremes)
     )
+
+
+def one_branch(whole: Branches, noise: Noise) -> Branches:
+    """For each point, one by the sizes of their weights. Its own weight `[n]` stands for all."""
+    (count, rows), sizes = whole.weights.shape, tf.abs(whole.weights)
+    ends = tf.constant(np.tri(count), sizes.dtype) @ sizes
+    passed = tf.reduce_sum(tf.cast(ends < noise.uniform[:, _PICK] * ends[-1], tf.int32), axis=0)
+    at = tf.minimum(passed, count - 1) * rows + tf.range(rows)
+    signs, draw = tf.nest.map_structure(
+        lambda part: tf.gather(part, at) if tf.is_tensor(part) else part,
+        (tf.sign(tf.reshape(whole.weights, [-1])), whole.draw),
+    )
+    return Branches(signs * ends[-1], draw)
 
 
 def _brownian_branches(

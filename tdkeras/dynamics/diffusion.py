@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -49,6 +50,7 @@ class Diffusion:
         self._has_slope = bool(
             problem.parameters or np.any(steps) or (given and given.reads("action"))
         )
+        self._may_be_stiff = scheme.may_be_stiff
         self.cir = scheme.cir and CirSampler(scheme.cir, dtype)
 
     def mix(self, brownian: tf.Tensor) -> tf.Tensor:
@@ -107,6 +109,8 @@ class Diffusion:
             scale = self.volatility(t, x)
             euler = _times(scale, increment)
             noise = self._noise(t + h, drifted, scale, tf.sqrt(span), increment, signs)
+        if self._may_be_stiff:
+            noise += _against_overshoot(drift, t, x, span, slope)
         return x + 0.5 * span * (slope + drift(t + h, drifted + euler)) + noise
 
     def _at(self, states: tf.Tensor) -> Diffusion:
@@ -254,6 +258,26 @@ class Diffusion:
             mean_scale += 0.25 * second
             milstein -= _times(first, probe)
         return _times(mean_scale, increment) + 0.5 * milstein
+
+
+def _against_overshoot(
+    drift: Drift, t: tf.Tensor, x: tf.Tensor, h: tf.Tensor, slope: tf.Tensor
+) -> tf.Tensor:
+    """What Heun's step lacks of the exact one, for a coordinate that decays z times within it.
+
+    Beyond z = 2 it would grow instead, and a policy would learn to live on that. A decay shows in
+    two successive secants, and a turning point in only one.
+    """
+    second = drift(t, x + h * slope)
+    changes = slope, second - slope, drift(t, x + h * second) - second
+    is_fast = tf.reduce_all(
+        [(a * b < 0) & (2 * abs(b) > abs(a)) for a, b in itertools.pairwise(changes)], 0
+    )
+    a, b, c = (
+        tf.where(is_fast, each, sign) for each, sign in zip(changes, (1, -0.5, 0.25), strict=True)
+    )
+    z = tf.minimum(-b / a, -c / b)
+    return h * slope * tf.minimum(2 * z - 1, 1) * (z / 2 - 1 - tf.math.expm1(-z) / z)
 
 
 def _times(scale: tf.Tensor, vector: tf.Tensor) -> tf.Tensor:

@@ -19,3 +19,4 @@ class Scheme(NamedTuple):
     jump_rates: tuple[float, ...] = ()  # typical ones on paths, if they change along those
     is_level: bool = False  # whether σ depends on no coordinate that moves between jumps
     is_rough: bool = False  # whether σ or b changes too much over an interval to trust the order
+    may_be_stiff: bool = False  # whether an action sets the rate at which the drift acts

@@ -13,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.dynamics.branches import PICK, branches, repeat
+from tdkeras.dynamics.branches import branches, one_branch, repeat
 from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.hamiltonian import Hamiltonian
 from tdkeras.dynamics.local import Local, Network, arrival_solution, local_solution, with_action
@@ -108,14 +108,15 @@ def td_target(
         change -= tf.reduce_sum(slope * moves, axis=1)
     expected = tf.add_n(tf.unstack(weights * tf.reshape(change, [count, -1])))
     if action is not None:
-        chances = weights * tf.reshape(
-            step.move.likelihood * _survival(dynamics, step), [count, -1]
-        )
-        gain = _gain_from_acting_again(
-            dynamics, network, policy, step, chances, action, h, noise, tables
-        )
-        # The gain from a fresh action grows from nothing to that, so this is the trapezoid rule.
-        expected += tf.where(interval.is_last, tf.zeros_like(h), 0.5 * h * gain)
+        # The gain from a fresh action grows from nothing, so Radau's rule needs it at one time.
+        part = Interval(t, 2 / 3 * h, t < 0)
+        picked = one_branch(branches(dynamics, part.h, rates, sensitivity, noise, tables), noise)
+        if theta is not None:
+            picked = picked._replace(draw=dynamics.with_drift(picked.draw, theta, part.h))
+        step = transition(dynamics, part, x, picked.draw, tables)
+        gain = _gain_from_acting_again(dynamics, network, policy, step, action, h, noise, tables)
+        weight = picked.weights * step.move.likelihood * _survival(dynamics, step)
+        expected += tf.where(weight != 0, 3 / 4 * h * weight * gain, 0)
     if coefficients.reads_jumps:
         # f got the network's U, as a sampled one would bias it. This undoes that U's own error.
         error = (
@@ -155,28 +156,16 @@ def _gain_from_acting_again(
     network: Network,
     policy: Policy,
     step: Transition,
-    chances: tf.Tensor,
     held: tf.Tensor,
     h: tf.Tensor,
     noise: Noise,
     tables: Tables,
 ) -> tf.Tensor:
-    """The Hamiltonian of the policy's action at the interval's end, less that of the held one.
-
-    It is small, so one branch serves, picked by the sizes of its `chances [branches, n]`.
-    """
-    (count, rows), sizes = chances.shape, tf.stop_gradient(tf.abs(chances))
-    ends = tf.constant(np.tri(count), sizes.dtype) @ sizes
-    passed = tf.reduce_sum(tf.cast(ends < noise.uniform[:, PICK] * ends[-1], tf.int32), axis=0)
-    picked = tf.minimum(passed, count - 1) * rows + tf.range(rows)
-    t, x, chance = (
-        tf.gather(a, picked) for a in (step.end, step.states[0], tf.reshape(chances, [-1]))
-    )
+    """The Hamiltonian of the policy's action at the step's end, less that of the held one."""
+    t, x = step.end, step.states[0]
     there = local_solution(dynamics, network, t, x)
     # The noise of another row, as this one's has chosen the branch.
-    noise = Noise(*(tf.roll(part, rows // 2, 0) for part in noise))
+    noise = Noise(*(tf.roll(part, t.shape[0] // 2, 0) for part in noise))
     hamiltonian = Hamiltonian(dynamics, network, t, x, there, noise, tables, is_thorough=False)
     gain = hamiltonian(policy.action(t, x, h)) - hamiltonian(dynamics.allowed(t, x, held, h))
-    weight = chance * tf.stop_gradient(tf.math.divide_no_nan(ends[-1], tf.abs(chance)))
-    counts = (weight != 0) & (there.continuation >= there.u) & tf.math.is_finite(gain)
-    return tf.where(counts, weight * gain, 0)
+    return tf.where((there.continuation >= there.u) & tf.math.is_finite(gain), gain, 0)

@@ -11,6 +11,11 @@ import tensorflow as tf
 
 from tdkeras.support import checks
 
+PENALTY = (
+    " For a constraint at the horizon, write a steep penalty in `terminal`, such as "
+    "1e3 * tf.reduce_sum((x - target) ** 2, axis=1)."
+)
+
 Shape = tuple[int | None, ...]
 Arguments = dict[str, Any]
 
@@ -67,6 +72,7 @@ class UserFunction:
         ):
             raise ValueError(
                 f"{self._label} gives NaN or infinity at the start; it must be finite."
+                + PENALTY * (name == "terminal")
             )
         if self._constant is None:
             self._check_rows_are_independent(arguments, result)

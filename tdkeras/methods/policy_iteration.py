@@ -21,7 +21,6 @@ from tdkeras.dynamics.branches import target_noise
 from tdkeras.dynamics.policy import Feedback, Policy
 from tdkeras.dynamics.process import Noise
 from tdkeras.dynamics.training_paths import PathNoise, PathState, Restarts
-from tdkeras.equation.endless import LIFETIMES
 from tdkeras.methods import losses
 from tdkeras.methods.algorithm import State, Supplies, mean_over_replicas
 from tdkeras.methods.n_step import Targets
@@ -30,7 +29,7 @@ from tdkeras.methods.temporal_difference import TemporalDifference
 from tdkeras.methods.whole_paths import Sweep, whole_path_targets
 from tdkeras.support.optimizers import Matrices
 
-_ROUND = 25  # steps that learn from the same paths
+_ROUND, _USUAL_LENGTH = 25, 64  # steps that learn from the same paths; intervals of those
 
 
 class Round(NamedTuple):
@@ -38,6 +37,7 @@ class Round(NamedTuple):
     targets: Targets  # in random order
     earned: tf.Tensor  # as in a `Sweep`
     shift: tf.Tensor  # [1], of u's level
+    boldness: tf.Tensor  # [1]: the policy's learning rate, as a share of u's
     kept: Matrices  # weights from earlier in the run, to compare with
 
     @property
@@ -63,12 +63,13 @@ class PolicyIteration(TemporalDifference):
         return Feedback(self.dynamics, self.model.rule, network, self.model.outputs_at)
 
     @property
-    def _shape(self) -> tuple[int, int]:
+    def shape(self) -> tuple[int, int]:
         """The intervals and the paths of a round. A finer grid renews its states no slower."""
         grid = self.dynamics.grid
-        length = max(grid.intervals / (LIFETIMES if grid.lifetime else 1), _ROUND - 1)
+        # Longer stretches would leave too few paths for the network to generalise from.
+        length = max(min(grid.intervals, _USUAL_LENGTH), grid.intervals / 6, _ROUND - 1)
         length = 2 * math.ceil(length / 2)
-        return length, max(math.ceil(_ROUND * self.rows / length), self.rows // 8, 2)
+        return length, max(math.ceil(_ROUND * self.rows / length), self.rows // 4, 2)
 
     def init(self, weights: Sequence[np.ndarray], rng: np.random.Generator, count: int) -> State:
         state = super().init(weights, rng, count)
@@ -79,15 +80,24 @@ class PolicyIteration(TemporalDifference):
     ) -> State:
         """Its first step shows what these weights' policy earns along `paths`, or from the start."""
         state = self.init(weights, rng, -1)
-        x = tf.constant(self.dynamics.draw_starts(rng, self._shape[1]), self.dynamics.dtype)
+        x = tf.constant(self.dynamics.draw_starts(rng, self.shape[1]), self.dynamics.dtype)
         return state._replace(own=state.own._replace(paths=paths or PathState(0 * x[:, 0], x)))
 
     def _initial_paths(self, rng: np.random.Generator) -> Any:
-        pilot, chosen = self.pilot, rng.choice(len(self.pilot.x), self._shape[1])
+        pilot, chosen = self.pilot, rng.choice(len(self.pilot.x), self.shape[1])
         paths = PathState(tf.constant(pilot.progress[chosen]), tf.constant(pilot.x[chosen]))
         targets = self._no_targets(rng, _ROUND * self.rows)
         earned, shift = (tf.zeros(shape, paths.x.dtype) for shape in ([len(chosen), 3], [1]))
-        return Round(paths, targets, earned, shift, [])
+        # Its jitter must be as harmless as a pilot's shifts are.
+        boldness = first.exploration / EXPLORATION if (first := self.plan.actions) else 0.0
+        return Round(
+            paths,
+            targets,
+            earned,
+            shift,
+            shift + boldness * float(__import__("os").environ.get("PLR", 1)),
+            [],
+        )
 
     def step(self, state: State, supplies: Supplies) -> tuple[State, tf.Tensor]:
         seeds = tf.unstack(tf.random.split(self._seed(state, supplies), 3))
@@ -112,7 +122,7 @@ class PolicyIteration(TemporalDifference):
         return None if self.dynamics.has_balanced_tables else _ROUND
 
     def _new_round(self, state: State, seed: tf.Tensor, supplies: Supplies) -> Any:
-        (length, count), seeds = self._shape, tf.unstack(tf.random.split(seed, 3))
+        (length, count), seeds = self.shape, tf.unstack(tf.random.split(seed, 3))
         # Neighbours on a path get opposed lengths.
         levels = tf.random.stateless_uniform([length // 2, 1, count], seeds[0])
         levels = tf.reshape(tf.concat([levels, 1 - levels], axis=1), [-1])
@@ -127,7 +137,7 @@ class PolicyIteration(TemporalDifference):
         targets = tf.nest.map_structure(
             lambda a: tf.gather(a, order[: _ROUND * self.rows]), targets
         )
-        return Round(paths, targets, earned, shift, state.own.kept)
+        return state.own._replace(paths=paths, targets=targets, earned=earned, shift=shift)
 
     def _sweep(
         self, weights: Matrices, paths: PathState, noise: Noise, moves: PathNoise, given: Supplies
@@ -161,13 +171,11 @@ class PolicyIteration(TemporalDifference):
             parts.append(policy_loss(self.dynamics, self.model, targets, noise, tables, tape))
         return parts
 
-    def _moved(self, before: Matrices, after: Matrices, done: tf.Tensor, steps: Any) -> Matrices:
+    def _moved(self, state: State, weights: Matrices, steps: tf.Tensor) -> Matrices:
         """The policy waits until u is about its value, or it would follow noise."""
-        share = tf.clip_by_value(done / tf.minimum(steps / 10, 6 * _ROUND) - 1, 0, 1)
-        if first := self.plan.actions:  # its jitter must be as harmless as a pilot's shifts
-            share *= first.exploration / EXPLORATION
-        is_policy = [layer in self.model.acting for layer in self.model.layers]
+        waited = tf.cast(state.age, steps.dtype) / tf.minimum(steps / 10, 6 * _ROUND)
+        share = tf.clip_by_value(waited - 1, 0, 1) * state.own.boldness[0]
         return [
-            old + share * (new - old) if waits else new
-            for old, new, waits in zip(before, after, is_policy, strict=True)
+            old + share * (new - old) if layer in self.model.acting else new
+            for old, new, layer in zip(state.weights, weights, self.model.layers, strict=True)
         ]

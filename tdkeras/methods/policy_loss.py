@@ -68,6 +68,7 @@ def policy_loss(
         far = allowed(head.map.action(raw + _FAR * shifts))
         way, gain = far - action, worth(far) - value
         surprise = tf.nn.relu(gain - tf.nn.relu(tf.reduce_sum(slope * way, axis=1)))
+        surprise *= float(os.environ.get("FAR", 1))
         size = head.map.size(action)
         way = tf.math.divide_no_nan(way, size)
         pull = way * tf.math.divide_no_nan(surprise, tf.reduce_sum(way**2, axis=1))[:, None]

@@ -94,14 +94,14 @@ class TemporalDifference(Algorithm):
         weights, optimizer, named = self._descend(
             before, optimizer, found, rate, tf.maximum(updates, 1)
         )
-        weights = self._moved(before, weights, done, supplies.steps)
+        weights = self._moved(state, weights, supplies.steps)
         share = 1 / tf.maximum(done + 1 - (1 - _AVERAGED_SHARE) * supplies.steps, 1)
         average, y0 = self._part(self._averaged)(average, weights, share)
         record = tf.concat([named, y0], 0)
         return State(count + 1, age + 1, weights, average, optimizer, own), record
 
-    def _moved(self, before: Matrices, after: Matrices, done: tf.Tensor, steps: Any) -> Matrices:
-        return after
+    def _moved(self, state: State, weights: Matrices, steps: tf.Tensor) -> Matrices:
+        return weights
 
     def noise(self, seed: tf.Tensor) -> tuple[Noise, PathNoise]:
         """For the targets and the paths. Neighbours on a path get opposed lengths."""

@@ -310,7 +310,8 @@ class FieldNetwork(ResidualNetwork):
         self._boundary_layer = fields["boundary_layer"]
         self._saturation = lambda: fields.get("saturation")  # Keras would wrap a list
         gates = self.features.additive.size if self.features.additive else 0
-        self._add_layers(fields, self.features.size, gates)
+        self._steepness = fields.get("steepness")
+        self._add_layers(fields, self.features.size, gates + bool(self._steepness))
         self.soft = [self._dense(name, *shape) for name, shape in self.features.shapes.items()]
         self.acting = []
         if control := fields.get("control"):
@@ -372,9 +373,13 @@ class FieldNetwork(ResidualNetwork):
         x, pushed = box.landed(x) if (box := self.rules.reflection) else (x, None)
         bounded = x / (1 + tf.abs(x) * tf.constant(s, x.dtype)) if (s := self._saturation()) else x
         seen = self.features(t, bounded, weights)
-        output, nonlocal_term = self._trunk(
-            seen.columns, 1 / seen.root, shield_trunk, seen.additive
-        )
+        additive = seen.additive
+        if self._steepness:  # control takes a steep g down as 1/(1 + K(T − t)) does
+            left = tf.maximum(1 - t / self.horizon, 0)
+            faded = (seen.terminal / (1 + self._steepness * left) / self.value_scale)[:, None]
+            parts = zip(additive or (faded[:, :0],) * 2, (faded, tf.ones_like(faded)), strict=True)
+            additive = tuple(tf.concat(each, axis=1) for each in parts)
+        output, nonlocal_term = self._trunk(seen.columns, 1 / seen.root, shield_trunk, additive)
         scale = self._residual_scale or self.value_scale
         raw = (seen.terminal if self._builds_on_terminal else self.value_mean) + scale * output
         value = ramp(raw, self._floor_width(seen.root)) if self.never_negative else raw

@@ -86,6 +86,10 @@ def build_network(found: Analysis, recipe: Recipe | PaperRecipe) -> SolutionMode
         "saturation": _saturation(found),
         "boundary_layer": _boundary_layer(found),
     }
+    if plan.actions and inputs["has_terminal"] and not spec["builds_on_terminal"]:
+        steepness = np.std(dynamics.coefficients.terminal(tf.constant(pilot.x))) / scale
+        if steepness > _MANY:
+            spec["steepness"] = float(steepness)
     if is_exponential:
         spec["is_exponential"] = True
     if plan.tail and plan.tail.growth > 0:

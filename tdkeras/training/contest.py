@@ -2,26 +2,94 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import functools
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import tensorflow as tf
 
-_CLEARLY = 3.0  # standard errors
+from tdkeras.dynamics.training_paths import PathState
+from tdkeras.methods.algorithm import State
+from tdkeras.methods.policy_iteration import PolicyIteration
+from tdkeras.network.models import FieldNetwork
+
+if TYPE_CHECKING:
+    from tdkeras.training.trainer import Trainer
+
+MARKS = 0.2, 0.5, 1.0  # shares of a stage, after which there is a contest
+_CAUTION = 4  # a policy that had to be taken back then learns so many times more slowly
 
 Weights = list[np.ndarray]
 
 
-def winner(
-    present: Weights, rivals: Sequence[Weights], earnings: Callable[[Weights], np.ndarray]
-) -> Weights:
-    """The `present` weights, unless a rival's policy earns clearly more, and by over 0.1%.
+class Contest:
+    """Between the present policy, the first one, and the winner of the contest before."""
 
-    `earnings` gives one sample a path, on common random numbers; more is better.
-    """
-    ours, best, most = earnings(present), present, 0.0
-    for rival in rivals:
-        gains = np.nan_to_num(earnings(rival) - ours)
-        sure = gains.mean() - _CLEARLY * gains.std() / len(gains) ** 0.5
-        if sure > max(most, 1e-3 * np.abs(ours).mean()):
-            best, most = rival, sure
-    return best
+    def __init__(self, trainer: Trainer) -> None:
+        algorithm, model = trainer.algorithm, trainer.algorithm.model
+        assert isinstance(algorithm, PolicyIteration) and isinstance(model, FieldNetwork)
+        self._trainer, self._algorithm, self._model = trainer, algorithm, model
+        self._replicas = trainer.replicas
+
+    @property
+    def may_go_back(self) -> bool:
+        """Once the policy hardly moves, it is not what makes training diverge."""
+        return float(self._own.boldness[0]) > _CAUTION**-3
+
+    def gone_back(self) -> State:
+        """To the last winner, after a divergence."""
+        return self._begun([matrix.numpy() for matrix in self._own.kept])
+
+    def held(self) -> State:
+        """The state in which the winner goes on. A rival must earn clearly more, and by 0.1%."""
+        trainer, first = self._trainer, self._algorithm.plan.actions
+        assert first and self._model.policy_head
+        best = present = trainer.weights()
+        # The winner before is no rival yet if its u is that of no policy.
+        rivals = [[m.numpy() for m in self._own.kept]] * (trainer.done == trainer.steps > 50)
+        if self._model.policy_head.first:  # a network of format 3 has no place for it
+            rivals.append(self._model.with_first_policy(present, first.layers))
+        ours, most = self._earnings(present), 0.0
+        for rival in rivals:
+            gains = np.nan_to_num(self._earnings(rival) - ours)
+            sure = gains.mean() - 2.5 * gains.std() / len(gains) ** 0.5
+            if sure > max(most, 1e-3 * np.abs(ours).mean()):
+                best, most = rival, sure
+        if best is not present:
+            return self._begun(best)
+        state = trainer.state
+        return state._replace(own=state.own._replace(kept=state.average))
+
+    @property
+    def _own(self) -> Any:
+        return self._replicas.first(self._trainer.state).own
+
+    def _begun(self, weights: Weights) -> State:
+        state, boldness = self._trainer.begun(weights), self._own.boldness / _CAUTION
+        return state._replace(
+            own=state.own._replace(boldness=self._replicas.each(lambda _: boldness))
+        )
+
+    def _earnings(self, weights: Weights) -> np.ndarray:
+        """Of each path from the start, on common random numbers, with u as a control variate."""
+        trainer, replicas, dynamics = self._trainer, self._replicas, self._algorithm.dynamics
+        assert dynamics.problem.control
+        rounds = -(-dynamics.grid.intervals // self._algorithm.shape[0])
+        samples, steps = [], iter(range(trainer.steps + 1, 2**31))
+        for _ in range(1 + (rounds < 4)):
+            found, ends = [], None
+            for _, step in zip(range(rounds), steps, strict=False):
+                begun = replicas.each(functools.partial(self._on_trial, weights, step, ends))
+                supplies = replicas.each(functools.partial(trainer.supplies, step=step))
+                own = trainer.loop.repeat(begun, supplies, 1)[0].own
+                ends = replicas.gather(own.paths)
+                found.append(replicas.gather(own.earned).numpy().astype(float).T)
+            u, errors, left = np.swapaxes(found, 0, 1)
+            if dynamics.grid.lifetime:  # the last errors go on, so that u's own level drops out
+                errors[-1] /= 1 - min(left[-1].mean(), 1 - 1e-6)
+            samples.append(u[0] + errors[0] + np.sum(left[:-1].cumprod(axis=0) * errors[1:], 0))
+        return dynamics.problem.control.sign * np.concatenate(samples)
+
+    def _on_trial(self, weights: Weights, step: int, ends: PathState | None, replica: int) -> State:
+        own = ends and PathState(*(tf.split(a, self._replicas.count)[replica] for a in ends))
+        return self._algorithm.on_trial(weights, self._trainer.stream(0, replica, step), own)

@@ -5,17 +5,11 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from tdkeras.dynamics.training_paths import PathState
-from tdkeras.equation.endless import LIFETIMES
 from tdkeras.methods.algorithm import State, Supplies
-from tdkeras.methods.policy_iteration import PolicyIteration
-from tdkeras.network.models import FieldNetwork
-from tdkeras.training.contest import Weights, winner
+from tdkeras.training.contest import MARKS, Contest
 from tdkeras.training.loop import Loop
 from tdkeras.training.replicas import Replicas
 
@@ -66,16 +60,34 @@ class Trainer:
         self.loop, self.algorithm, self.replicas = loop, loop.algorithm, replicas
         self.seed, self.steps, self.earlier, self.done = seed, steps, earlier, len(records)
         self.records = np.concatenate([records, np.empty((steps - self.done, records.shape[1]))])
-        self.state = replicas.each(
-            lambda replica: self.algorithm.init(
-                weights, self._stream(_PATHS, replica, 0), self.done
-            )
-        )
+        self.state = self.begun(weights)
 
     def weights(self) -> list[np.ndarray]:
         return [matrix.numpy() for matrix in self.replicas.first(self.state).average]
 
     def run_block(self) -> None:
+        if not self.algorithm.plan.actions:
+            self._take_steps()
+            return
+        contest, before = Contest(self), self.done
+        try:
+            self._take_steps()
+        except TrainingDiverged:
+            if not contest.may_go_back:
+                raise
+            self.state = contest.gone_back()
+            self.run_block()
+            return
+        if any(before < share * self.steps <= self.done for share in MARKS):
+            self.state = contest.held()
+
+    def begun(self, weights: Sequence[np.ndarray]) -> State:
+        """With fresh paths and a fresh optimiser, at the present step."""
+        return self.replicas.each(
+            lambda replica: self.algorithm.init(weights, self.stream(_PATHS, replica, 0), self.done)
+        )
+
+    def _take_steps(self) -> None:
         done, end, state = self.done, min(self.done + BLOCK, self.steps), self.state
         is_new = int(self.replicas.first(state).age) == 0
         renewals = range(done, end, self.algorithm.table_lifetime(done, self.steps) or BLOCK)
@@ -85,62 +97,20 @@ class Trainer:
             sorted(n for n in {*renewals, *refreshes} if n <= end)
         ):
             if first in renewals:
-                supplies = self.replicas.each(functools.partial(self._supplies, step=first))
+                supplies = self.replicas.each(functools.partial(self.supplies, step=first))
             state, self.records[first:last] = self.loop.repeat(state, supplies, last - first)
             self._check_finite(self.records[done:last], state)
             if last in refreshes:
                 state = self.loop.refresh(state)
         if self.algorithm.waits_a_step and is_new and end > done + 1:
             self.records[done, :-1] = self.records[done + 1, :-1]
-        if self.algorithm.plan.actions and (end == self.steps or done < self.steps / 2 <= end):
-            state = self._with_best_policy(state, is_last=end == self.steps)
         self.state, self.done = state, end
 
-    def _with_best_policy(self, state: State, is_last: bool) -> State:
-        """Of the present one, the first, and at the end also the one that was kept half-way."""
-        algorithm, replicas, first = self.algorithm, self.replicas, self.algorithm.plan.actions
-        assert isinstance(algorithm, PolicyIteration) and first
-        model, control, ours = (
-            algorithm.model,
-            algorithm.dynamics.problem.control,
-            replicas.first(state),
-        )
-        assert isinstance(model, FieldNetwork) and model.policy_head and control
-
-        def earnings(weights: Weights) -> np.ndarray:
-            """Without a horizon, a path goes on through several rounds."""
-            is_endless, found = bool(algorithm.plan.pace), []
-            trial: Any = None
-            for step in self.steps + np.arange(1, 1 + (LIFETIMES if is_endless else 2)):
-                ends = replicas.gather(trial.own.paths) if trial and is_endless else None
-
-                def begun(replica: int, step: int = step, ends: Any = ends) -> State:
-                    own = ends and PathState(*(tf.split(a, replicas.count)[replica] for a in ends))
-                    return algorithm.on_trial(weights, self._stream(_PATHS, replica, step), own)
-
-                supplies = replicas.each(functools.partial(self._supplies, step=step))
-                trial, _ = self.loop.repeat(replicas.each(begun), supplies, 1)
-                found.append(replicas.gather(trial.own.earned).numpy().astype(float).T)
-            u, errors, left = np.swapaxes(found, 0, 1)
-            if not is_endless:
-                return control.sign * np.ravel(u + errors)
-            return control.sign * (u[0] + errors[0] + np.sum(left[:-1].cumprod(0) * errors[1:], 0))
-
-        present, kept = ([m.numpy() for m in each] for each in (ours.average, ours.own.kept))
-        rivals = [kept] if is_last and self.steps > BLOCK else []
-        if model.policy_head.first:  # a network of format 3 has no place for it
-            rivals.append(model.with_first_policy(present, first.layers))
-        best = winner(present, rivals, earnings)
-        matrices = [tf.constant(matrix, algorithm.dynamics.dtype) for matrix in best]
-        placed = replicas.each(lambda _: matrices)
-        state = state._replace(own=state.own._replace(kept=placed))
-        return state if best is present else state._replace(weights=placed, average=placed)
-
-    def _stream(self, purpose: int, replica: int, step: int) -> np.random.Generator:
+    def stream(self, purpose: int, replica: int, step: int) -> np.random.Generator:
         return stream(self.seed, purpose, replica, self.earlier + step)
 
-    def _supplies(self, replica: int, step: int) -> Supplies:
-        rng = self._stream(_SUPPLIES, replica, step)
+    def supplies(self, replica: int, step: int) -> Supplies:
+        rng = self.stream(_SUPPLIES, replica, step)
         return self.algorithm.supplies(rng, self.steps)
 
     def _check_finite(self, records: np.ndarray, state: State) -> None:

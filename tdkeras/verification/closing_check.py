@@ -12,12 +12,12 @@ from tdkeras.analysis.plan import Plan
 from tdkeras.dynamics.local import with_action
 from tdkeras.network.models import SolutionModel
 from tdkeras.verification.estimates import FieldEstimate
-from tdkeras.verification.report import FAIR
+from tdkeras.verification.report import FAIR, GOOD
 from tdkeras.verification.verifier import Verifier
 
 _RESTARTS = 4
 _SURE = 0.9985  # three deviations
-_SUSPECT, _CLOSER = 0.7 * FAIR, 4  # an error that gets a second look, with so many times the paths
+_SUSPECT, _CLOSER = 0.7, 4  # this share of a limit gets a second look, with so many times the paths
 _AT_THE_LIMIT = 0.9  # of the highest rate that an interval can draw
 
 
@@ -87,8 +87,15 @@ def _look(
     )
     # In a tail, a small value at the start is no accident of a change of sign.
     size, findings = max(abs(start.mean()), 0.0 if verifier.plan.tail else 0.1 * field.size), []
-    if gap - noise > FAIR * size or gap > max(noise, 2 * FAIR * size):
-        findings.append(f"y0 is {network[-1]:.4g}, where fresh paths give about {start.mean():.2g}")
+    # A u that is not what its policy earns misleads the policy too, so less is allowed.
+    limit = GOOD if verifier.plan.actions else FAIR
+    if gap - noise > limit * size or gap > max(noise, 2 * limit * size):
+        findings.append(f"y0 is {network[-1]:.4g}, where fresh paths give about {start.mean():.3g}")
+    elif verifier.plan.actions and rounds == 1:
+        lost = verifier.gap_at_start(len(times), rng)
+        if lost + max(gap - noise, 0) > limit * size:
+            findings.append(f"a better policy could add about {lost:.2g} to y0 = {network[-1]:.4g}")
     if field.at_least > FAIR or (field.error > 2 * FAIR and field.at_least > 0):
         findings.append(f"u is about {field.error:.0%} off over the paths")
-    return ", and ".join(findings) or None, gap > _SUSPECT * size or field.error > _SUSPECT
+    is_suspect = gap > _SUSPECT * limit * size or field.error > _SUSPECT * FAIR
+    return ", and ".join(findings) or None, is_suspect

@@ -6,6 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.analysis.actions import Objective, ascend
+from tdkeras.dynamics.local import local_solution, with_action
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.simulator import Step
 from tdkeras.equation.rules import Field
@@ -31,10 +32,17 @@ def policy_gap(
     assert control and head
     is_absorbed = steps.arrival.is_absorbed
     h = (steps.end - steps.t).astype(np.float64) * (np.cumsum(is_absorbed, axis=0) <= is_absorbed)
-    if not (lifetime := h.sum(axis=0).mean()):
+    if not h.any():
         return 0.0
-    at = np.unravel_index(rng.choice(h.size, _POINTS, p=h.ravel() / h.sum()), h.shape)
+    fading = np.exp(-_discount(dynamics, model, rule, steps) * (np.cumsum(h, axis=0) - h / 2))
+    if dynamics.grid.lifetime:  # what is left at the end of the window goes on alike
+        fading /= 1 - min(np.mean(fading[-1] * (h[-1] > 0)), 1 - 1e-6)
+    # Short intervals lie where u changes fast, so they get more than their share of the points.
+    chances = np.sqrt(h) * fading / np.sum(np.sqrt(h) * fading)
+    levels = (np.arange(_POINTS) + rng.random(_POINTS)) / _POINTS
+    at = np.unravel_index(np.searchsorted(np.cumsum(chances)[:-1], levels), h.shape)
     t, x = steps.t[at], steps.start.after[at]
+    weights = (h * fading)[at] / chances[at] / h.shape[1]
     # The TD errors along a path add up to the error at its start, less ∫ (the error of ∇u)·dX.
     moves = (steps.arrival.before - steps.start.after)[h > 0]
     noise = (moves - moves.mean(axis=0)).var(axis=0) * (h > 0).sum(axis=0).mean()
@@ -50,12 +58,22 @@ def policy_gap(
     samples = int(np.clip(_LANDINGS // max(clocks, 1), *_SAMPLES))
     search, fresh = (Objective(dynamics, network, t, x, rng, samples) for _ in range(2))
     best = own = rule(tf.constant(t), tf.constant(x)).numpy()
+    scale = np.abs(head.map.size(tf.constant(own)))
     for lengths in _SEARCH:
-        best = ascend(dynamics, search, best, head.scale, lengths)
-    far = own + 2 * head.scale * rng.normal(size=(_FAR_TRIALS, *own.shape))
+        best = ascend(dynamics, search, best, scale, lengths)
+    far = own + 2 * scale * rng.normal(size=(_FAR_TRIALS, *own.shape))
     along = own + np.multiply.outer(_STRETCHES, best - own)
     best = search.best_of(np.clip([*along, *far], control.low, control.high))
     best = tf.constant(best, dynamics.dtype)
     # Noise flatters the best action on its own draw by as much as it harms it on a fresh one.
-    gain = np.nanmean([each(best) - each(tf.constant(own)) for each in (search, fresh)], axis=0)
-    return float(lifetime * (max(gain.mean(), 0) + gain.std() / _POINTS**0.5))
+    gain = np.mean([each(best) - each(tf.constant(own)) for each in (search, fresh)], axis=0)
+    gain = weights * np.nan_to_num(gain, posinf=0, neginf=0)
+    return float(max(gain.mean(), 0) + gain.std() / _POINTS**0.5)
+
+
+def _discount(dynamics: Dynamics, model: SolutionModel, rule: Field, steps: Step) -> float:
+    """−f_u where the paths begin."""
+    t, x = tf.constant(steps.t[0]), tf.constant(steps.start.after[0])
+    here = local_solution(dynamics, model.outputs_at, t, state := with_action(x, rule(t, x)))
+    slope = dynamics.coefficients.driver_slope("u", t, state, **here.arguments)
+    return -float(np.nan_to_num(slope).mean())

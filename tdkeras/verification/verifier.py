@@ -204,15 +204,27 @@ class Verifier:
         return doubts
 
     def _variance_of_errors(self, steps: Step, rng: np.random.Generator) -> float:
-        """Of their sum along a path. Two draws of the targets share it, but not their noise."""
+        """Of their sum along a path. Two draws of the targets share it, but not their noise.
+
+        Only what stands out from that noise counts.
+        """
         first, second = (self.corrector.samples(steps, 1, rng).learned for _ in range(2))
         products = (first - first.mean()) * (second - second.mean())
-        return float(max(products.mean(), 0) + products.std() / len(products) ** 0.5)
+        return float(max(products.mean() - products.std() / len(products) ** 0.5, 0))
+
+    def gap_at_start(self, paths: int, rng: np.random.Generator) -> float:
+        """A rough `policy_gap`, which takes ∇u to be right."""
+        assert self._rule
+        times = np.outer(self.dynamics.grid.marks(1), np.ones(paths))
+        steps = stacked(self._simulator.walk(times, np.tile(self.problem.state, (paths, 1)), rng))
+        return policy_gap(self.dynamics, self.model, self._rule, steps, 0.0, rng)
 
     def affordable(self, paths: int) -> int:
-        """Fewer in very many dimensions, and without a horizon, where each sees more states."""
+        """Fewer in very many dimensions, and where long paths each see more states."""
         grid, paths = self.dynamics.grid, paths // (1 + self.problem.dim // _DEAR_DIMENSIONS)
-        return max(paths * USUAL_INTERVALS // grid.intervals if grid.lifetime else paths, 32)
+        if self.plan.sums_whole_paths:
+            paths = paths * USUAL_INTERVALS // max(grid.intervals, USUAL_INTERVALS)
+        return max(paths, 32)
 
     def _tail_of_survivors(self) -> Tail | None:
         """A boundary that absorbs nearly all paths leaves u small, and to the few that stay."""
