@@ -13,6 +13,10 @@ from tdkeras.cli.tables import Table
 
 DAYS_A_YEAR = 365  # ACT/365
 
+# A date as one number, in this century: the days of a spreadsheet, or seconds since 1970.
+_SERIALS, _SERIAL_ZERO = range(36_526, 73_051), datetime.date(1899, 12, 30)
+_TIMESTAMP = re.compile(r"([1-3]\d{9})(\d{3})*(\.\d*)?")
+
 _TENOR = re.compile(r"(\d+(?:[.,]\d\d?)?) ?(?=([dwmy]))(d|days?|wk?|week|mo?|mth|month|yr?|year)s?")
 _UNITS = {"d": 1 / DAYS_A_YEAR, "w": 7 / DAYS_A_YEAR, "m": 1 / 12, "y": 1.0}
 _NO_PART_OF_A_DATE = re.compile(
@@ -62,8 +66,18 @@ def years_to_expiry(
     return days[first] / DAYS_A_YEAR
 
 
+def readings_of(cell: str, order: str | None) -> set[datetime.date]:
+    """The days that one date may mean."""
+    dates = (_date(cell.casefold(), each) for each in ([order] if order else _FORMATS))
+    return set(filter(None, dates))
+
+
 @functools.cache
 def _date(cell: str, order: str) -> datetime.date | None:
+    if (serial := re.fullmatch(r"(\d{5})([.,]\d*)?", cell)) and int(serial[1]) in _SERIALS:
+        return _SERIAL_ZERO + datetime.timedelta(int(serial[1]))
+    if stamp := _TIMESTAMP.fullmatch(cell):
+        return datetime.datetime.fromtimestamp(int(stamp[1]), datetime.UTC).date()
     cell = re.sub(r"^(20\d\d)(\d\d)(\d\d)$", r"\1 \2 \3", _NO_PART_OF_A_DATE.sub("", cell))
     words = [word if word.isdigit() else word[:3] for word in re.findall(r"\d+|[a-z]+", cell)]
     for spelling in _FORMATS[order]:

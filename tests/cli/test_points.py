@@ -15,6 +15,8 @@ CLEAN = "t,x1,x2\n0.5,1200.5,-3\n0,7,0.25\n"
         CLEAN.replace("\n", "\r").encode(),
         CLEAN.replace(",", "\t").encode(),
         CLEAN.replace(",", "   ").encode(),
+        CLEAN.replace(",", " ").replace("\n", " \n").encode(),
+        b"id,t,x1,x2\n#1,0.5,1200.5,-3,\n#2,0,7,0.25,\n",
         "Prüfung; März\r\n\r\nt;x1;x2;café\r\n0,5;1.200,5;-3;é\r\n;;;\r\n0;7;0,25;\r\n".encode(
             "cp1252"
         ),
@@ -40,6 +42,12 @@ def test_every_way_of_saving_gives_the_same_points(data):
         ('t,x1,note\n0,1,"open\n0,2,b\n', "row 2 opens a quotation mark"),
         ("t,x1,X1\n0,1,2\n", "more than one column x1"),
         ("t,x1,x2\n0,1,2\n", "has a column x2"),
+        ("t,x0,x1\n0,1,2\n", "has a column x0"),
+        ("t,x1,x3\n0,1,2\n", "has a column x3"),
+        ("id,t,x1\na,0.5,1\nTotal,0.5,1\n", "row 3 starts with 'Total'"),
+        ("id,t,x1\na,0.5,1\n#b,0.5,1\n", "row 3 starts with '#b'"),
+        ("t,x1,note\n0.5,1,250,\n", "row 2 has 4 cells.*comma inside a number"),
+        ("t    x1   size\n0.5  1    7\n0.5       7\n", "row 3 has 2 cells.*blank"),
         ("t,y\n0,1\n", "no column x1"),
         ("0,1\n", "no header row"),
         ("t,x1\n", "no points"),
