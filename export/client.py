@@ -43,7 +43,7 @@ def run(predict: Callable[..., Outputs], default_address: str) -> None:
     """Runs a client as a script that prints the reply as JSON."""
     address = flags.DEFINE_string("address", default_address, "the server")
     model = flags.DEFINE_string("model", "tdkeras", "the model's name in models.config")
-    signature = flags.DEFINE_enum("signature", "serving_default", ["serving_default", "value"], "")
+    signature = flags.DEFINE_string("signature", "serving_default", "such as checked_policy")
     t = flags.DEFINE_string("t", "0", "a time, or a JSON list of times")
     x = flags.DEFINE_string("x", None, "states as JSON, such as [[95], [105]]", required=True)
     parameters = flags.DEFINE_string("parameters", "{}", 'as JSON, such as {"vol": 0.2}')

@@ -41,12 +41,14 @@ def predict(
                 request, timeout
             )
     except grpc.RpcError as error:
-        causes = {
-            grpc.StatusCode.DEADLINE_EXCEEDED: f"{address} did not answer within {timeout:g} s.",
-            grpc.StatusCode.UNAVAILABLE: f"cannot reach {address}. Is the server running?",
-        }
-        refusal = f"{address} answered {error.code().name}: {error.details()}"
-        raise ServingError(causes.get(error.code(), refusal)) from error
+        code, details = error.code(), error.details()
+        cause = f"{address} answered {code.name}: {details}"
+        if code == grpc.StatusCode.DEADLINE_EXCEEDED:
+            cause = f"{address} did not answer within {timeout:g} s."
+        # A server whose batching queue is full gives the same code as none at all.
+        elif code == grpc.StatusCode.UNAVAILABLE and "queue" not in details:
+            cause = f"cannot reach {address}: {details}. Is the server running?"
+        raise ServingError(cause) from error
     return {name: tf.make_ndarray(tensor) for name, tensor in reply.outputs.items()}
 
 

@@ -19,7 +19,7 @@ from tensorflow_serving.apis import predict_pb2, prediction_service_pb2_grpc
 import tdkeras as td
 from export import grpc_client, rest_client
 from export.client import ServingError
-from tests.helpers import FORMAT_1
+from tests.helpers import FORMAT_1, module
 
 
 def free_port():
@@ -34,12 +34,19 @@ def answer(inputs):
 
 
 class RestStandIn(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        inputs = {"inputs": dict.fromkeys(["t", "x", "vol", "K"], {})}
+        self.send_response(200)
+        self.end_headers()
+        metadata = {"signature_def": {"signature_def": {"serving_default": inputs}}}
+        self.wfile.write(json.dumps({"metadata": metadata}).encode())
+
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         time.sleep("slow" in self.path)
         u = answer({name: np.array(value) for name, value in body["inputs"].items()}).tolist()
         found = self.path == "/v1/models/tdkeras:predict"
-        outputs = u if body["signature_name"] == "value" else {"u": u}
+        outputs = u if body["signature_name"] in ("value", "policy") else {"u": u}
         with contextlib.suppress(ConnectionError):
             self.send_response(200 if found else 404)
             self.end_headers()
@@ -51,6 +58,8 @@ class RestStandIn(http.server.BaseHTTPRequestHandler):
 class GrpcStandIn(prediction_service_pb2_grpc.PredictionServiceServicer):
     def Predict(self, request, context):  # noqa: N802
         time.sleep(request.model_spec.name == "slow")
+        if request.model_spec.name == "busy":
+            context.abort(grpc.StatusCode.UNAVAILABLE, "The batch scheduling queue is full")
         if request.model_spec.name != "tdkeras":
             context.abort(grpc.StatusCode.NOT_FOUND, "no servable")
         u = answer({name: tf.make_ndarray(value) for name, value in request.inputs.items()})
@@ -96,6 +105,22 @@ def test_parameters_are_sent_by_name(client_and_address):
         client.predict(address, 0, [[1], [2]], parameters={"K": [1, 2, 3]})
     with pytest.raises(ValueError, match="other than t and x"):
         client.predict(address, 0, [[1]], parameters={"t": 1})
+
+
+@pytest.mark.parametrize("client_and_address", [rest_client], indirect=True)
+def test_rest_names_the_action_and_refuses_an_input_that_the_model_lacks(client_and_address):
+    client, address = client_and_address
+    flags = f"--address={address}", "--x=[[1]]", "--signature=policy"
+    assert json.loads(module("export.rest_client", *flags)) == {"action": [1.0]}
+    with pytest.raises(ServingError, match="has no input rho; it has K, t, vol, x"):
+        client.predict(address, 0, [[1]], parameters={"rho": 0.5})
+
+
+@pytest.mark.parametrize("client_and_address", [grpc_client], indirect=True)
+def test_a_full_queue_is_not_a_server_out_of_reach(client_and_address):
+    client, address = client_and_address
+    with pytest.raises(ServingError, match="answered UNAVAILABLE: .*queue is full"):
+        client.predict(address, 0, [[1]], model="busy")
 
 
 @pytest.mark.skipif(
