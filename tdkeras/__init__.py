@@ -63,7 +63,10 @@ from tdkeras.levy.infinite_activity import CGMY, NormalInverseGaussian, Variance
 from tdkeras.recipes import PaperRecipe, Recipe
 from tdkeras.solution import Calibration, ExtrapolationWarning, Solution, load
 from tdkeras.solver import solve
+from tdkeras.support import devices as _devices
 from tdkeras.training.callbacks import Progress, TensorBoard
 from tdkeras.training.trainer import TrainingDiverged
 from tdkeras.verification.closing_check import AccuracyWarning
 from tdkeras.verification.report import Report
+
+_devices.take_memory_as_needed()  # now, since to state a problem already starts TensorFlow

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import threading
 from collections import Counter
 from collections.abc import Iterator
@@ -14,6 +15,15 @@ HOST = "/CPU:0"
 _lock = threading.Lock()
 _open_scopes = 0
 _users_tf32 = True
+
+
+def take_memory_as_needed() -> None:
+    """Or TensorFlow takes a whole GPU at its first operation, and leaves none to other processes.
+
+    Its API for this would start CUDA, after which a process can neither fork nor choose its cards.
+    """
+    if (name := "TF_FORCE_GPU_ALLOW_GROWTH") not in os.environ:
+        os.putenv(name, "true")
 
 
 def describe(strategy: tf.distribute.Strategy | None = None) -> str:

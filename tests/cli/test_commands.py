@@ -79,6 +79,7 @@ def test_a_mistake_gives_one_line_and_a_failure(arguments, text, tmp_path, monke
 
 
 def test_importing_registers_the_models_and_neither_reads_argv_nor_changes_a_setting():
+    """But for how a GPU's memory is taken, which `test_devices` holds."""
     script = """
 import logging, os, sys, warnings, keras, tensorflow as tf, tensorflow_probability as tfp
 import scipy.stats, tqdm

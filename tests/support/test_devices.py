@@ -1,4 +1,7 @@
 import configparser
+import os
+import subprocess
+import sys
 
 import pytest
 import tensorflow as tf
@@ -53,6 +56,18 @@ def test_a_device_is_described(monkeypatch):
     monkeypatch.setattr(tf.config, "get_logical_device_configuration", {"split": [1, 1]}.get)
     monkeypatch.setattr(tf.config.experimental, "get_device_details", lambda c: {"device_name": c})
     assert devices.describe(None) == "2 × GPU (split), GPU (whole)"
+
+
+def test_a_gpus_memory_is_taken_as_needed_unless_the_user_has_chosen(monkeypatch):
+    def as_tensorflow_reads_it():
+        code = f"import os; print(os.environ.get({name!r}))"
+        return subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+
+    name = "TF_FORCE_GPU_ALLOW_GROWTH"
+    assert as_tensorflow_reads_it() == os.environ.get(name, "true")  # since the import
+    monkeypatch.setenv(name, "false")
+    devices.take_memory_as_needed()
+    assert as_tensorflow_reads_it() == "false"
 
 
 def test_the_gpu_extra_is_the_same_tensorflow_with_cuda():
