@@ -2,30 +2,39 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
+import json
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
 from tqdm import tqdm
 
 from tdkeras.analysis.analyse import Analysis, analyse
+from tdkeras.analysis.limits import check_dimension
+from tdkeras.analysis.plan import Plan
 from tdkeras.equation.problem import PIDE
 from tdkeras.methods.paper import check_covered
 from tdkeras.network.models import SolutionModel
 from tdkeras.network.spec import build_network
 from tdkeras.recipes import PaperRecipe, Recipe, Usual
 from tdkeras.solution import Solution
+from tdkeras.solution.invariances import Invariances
+from tdkeras.solution.standing import digest_of
 from tdkeras.storage.checkpoints import Checkpoints
 from tdkeras.storage.fingerprint import fingerprint
+from tdkeras.storage.identity import Identity, differences_from_model
 from tdkeras.storage.migration import upgraded_checkpoint
+from tdkeras.storage.survey import survey
 from tdkeras.support import checks, devices, files
-from tdkeras.training import stopping
+from tdkeras.training import stopping, workers
 from tdkeras.training.callbacks import Callback, Reporter
 from tdkeras.training.replicas import Replicas
-from tdkeras.training.run import Run
+from tdkeras.training.run import Run, Snapshot
 from tdkeras.training.stages import most_steps
 from tdkeras.verification.closing_check import AccuracyWarning
 
@@ -50,18 +59,22 @@ def solve(
         tolerance: train until the relative L2 error of u over the paths is at most this. The
             recipe's `steps`, if given, is then the most to take.
         seed: fixes the result on one machine. Global random state is neither read nor changed.
+            Several workers all take the chief's.
         progress: whether to show a bar; by default only on a terminal.
         callbacks: each is called with a `Progress` for every step.
-        checkpoint_dir: where to keep checkpoints. The same call carries on from the latest.
+        checkpoint_dir: where to keep checkpoints. The same call carries on from the latest. It
+            serves one run at a time.
         strategy: shares the paths among the replicas of a `tf.distribute` strategy.
         initial: the solution of a nearby problem of the same shapes, to begin from.
 
     Raises:
         ValueError, TypeError: before training, for an argument that is malformed.
+        OSError: before training, if `checkpoint_dir` cannot be read or written.
         TrainingDiverged: if training blows up.
 
     Warns:
         AccuracyWarning: if a closing check finds the solution poor, or `tolerance` is not met.
+            `Solution.warnings` keeps it.
     """
     recipe = Recipe() if recipe is None else recipe
     _check_arguments(problem, recipe, callbacks)
@@ -74,27 +87,38 @@ def solve(
             raise ValueError("PaperRecipe has a fixed schedule, so cannot take a `tolerance`.")
         settings["tolerance"] = tolerance = checks.positive("tolerance", tolerance)
         settings["most_steps"] = most_steps(recipe)
-    replicas, identity = Replicas(strategy, recipe.paths), fingerprint(problem)
-    if not replicas.is_chief:
-        progress, callbacks = False, ()
-    with devices.full_float32():
+    replicas = Replicas(strategy, recipe.paths)
+    settings["seed"] = seed = replicas.chiefs(seed)
+    own = {"replicas": replicas.count, "fixed_steps": not isinstance(recipe.steps, Usual)}
+    more = {"initial": known and digest_of(known), "checkpoint_dir": checkpoint_dir is not None}
+    workers.check_same_settings(replicas, settings | own | more)
+    with devices.full_float32(), contextlib.ExitStack() as stack:
         checkpoints = snapshot = None
         if checkpoint_dir is not None:
-            own = {"replicas": replicas.count, "fixed_steps": not isinstance(recipe.steps, Usual)}
-            stamp = {"problem": identity, "settings": settings | own}
-            checkpoints = Checkpoints(checkpoint_dir, stamp, writes=replicas.is_chief)
-            snapshot = checkpoints.latest(functools.partial(upgraded_checkpoint, problem, recipe))
-            replicas.check_same_step(len(snapshot.records) if snapshot else 0)
+            given = problem, recipe, settings | own
+            checkpoints, snapshot = _open_checkpoints(checkpoint_dir, *given, replicas, stack)
+        with workers.together(replicas):
+            if snapshot:
+                model = snapshot.model
+                analysis = Analysis.following(problem, snapshot.plan, model.dtype, seed)
+            else:
+                analysis = analyse(
+                    problem, recipe, seed, tolerance, replicas.count, known and known.rule
+                )
+                model = build_network(analysis, recipe)
+            identity = _identity(problem, analysis, model, checkpoints)
+        if replicas.has_workers:
+            analysis, model = _as_the_chief(problem, identity, analysis, model, seed, replicas)
         if snapshot:
-            analysis = Analysis.following(problem, snapshot.plan, snapshot.model.dtype, seed)
-            run = Run(analysis, recipe, snapshot.model, seed, replicas)
+            run = Run(analysis, recipe, model, seed, replicas)
             run.resume(snapshot)
         else:
-            analysis = analyse(
-                problem, recipe, seed, tolerance, replicas.count, known and known.rule
-            )
-            run = Run(analysis, recipe, build_network(analysis, recipe), seed, replicas, known)
-        run.keep = checkpoints.write if checkpoints else None
+            run = Run(analysis, recipe, model, seed, replicas, known)
+        if checkpoints:  # every worker takes part in a snapshot
+            write = functools.partial(checkpoints.write, identity)
+            run.keep = write if replicas.is_chief else lambda *_: None
+        callbacks = stack.enter_context(workers.stopping_together(replicas, callbacks))
+        progress = progress if replicas.is_chief else False
         hidden = None if progress is None else not progress
         with tqdm(total=recipe.steps, disable=hidden, unit="step") as bar:
             if tolerance:
@@ -112,8 +136,73 @@ def solve(
         "dtype": model.dtype,
         "device": devices.describe(strategy),
     }
-    description = {"problem": _describe(problem), "training": training, "fingerprint": identity}
-    return Solution(model, history, description | {"plan": analysis.plan.to_json()}, problem)
+    invariances = Invariances.of(problem)
+    description = {
+        "problem": _describe(problem),
+        "training": training,
+        "warnings": [fault] if fault else [],
+        "plan": analysis.plan.to_json(),
+        "invariances": invariances and invariances.to_json(),
+        **identity._asdict(),
+    }
+    return Solution(model, history, description, problem)
+
+
+def _open_checkpoints(
+    path: files.PathLike,
+    problem: PIDE,
+    recipe: Recipe | PaperRecipe,
+    settings: dict[str, Any],
+    replicas: Replicas,
+    stack: contextlib.ExitStack,
+) -> tuple[Checkpoints, Snapshot | None]:
+    """The chief holds the folder until `stack` closes, and sets damaged files aside first."""
+    upgrade, snapshot = functools.partial(upgraded_checkpoint, problem, recipe), None
+    with workers.together(replicas):
+        if replicas.is_chief:
+            folder = files.directory("checkpoint_dir", path)
+            stack.enter_context(files.held("checkpoint_dir", folder))
+        checkpoints = Checkpoints(Path(path).expanduser(), problem, settings)
+        if replicas.is_chief:
+            snapshot = checkpoints.latest(upgrade)
+    with workers.together(replicas):
+        if not replicas.is_chief and checkpoints.folder.is_dir():
+            snapshot = checkpoints.latest(upgrade, may_rename=False)
+    replicas.check_same_step(len(snapshot.records) if snapshot else 0)
+    return checkpoints, snapshot
+
+
+def _identity(
+    problem: PIDE, analysis: Analysis, model: SolutionModel, checkpoints: Checkpoints | None
+) -> Identity:
+    if checkpoints and (found := checkpoints.found):
+        if found.survey:
+            return found
+        checkpoints.check(differences_from_model(model, problem, analysis))
+    return Identity(fingerprint(problem), survey(problem, analysis))
+
+
+def _as_the_chief(
+    problem: PIDE,
+    identity: Identity,
+    analysis: Analysis,
+    model: SolutionModel,
+    seed: int,
+    replicas: Replicas,
+) -> tuple[Analysis, SolutionModel]:
+    """Its plan and network, if the problem is its own. Unlike devices find unlike scales."""
+    found = [analysis.plan.to_json(), model.get_config()]
+    chiefs_identity, plan, config = replicas.chiefs([identity, *found])
+    with workers.together(replicas):
+        if parts := Identity(*chiefs_identity).differences(problem):
+            raise ValueError(
+                "All workers must solve the same problem, but one differs from the chief's in "
+                f"{', '.join(parts)}."
+            )
+    if json.dumps([plan, config]) == json.dumps(found):
+        return analysis, model
+    model = model.from_config(config)
+    return Analysis.following(problem, Plan.from_json(plan), model.dtype, seed), model
 
 
 def _check_arguments(problem: Any, recipe: Any, callbacks: Any) -> None:
@@ -128,6 +217,7 @@ def _check_arguments(problem: Any, recipe: Any, callbacks: Any) -> None:
             "`callbacks` must be a list of functions that take a tdkeras.Progress, "
             f"got {checks.describe(callbacks)}."
         )
+    check_dimension(problem)
     if isinstance(recipe, PaperRecipe):
         check_covered(problem)
 

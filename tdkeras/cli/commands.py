@@ -21,16 +21,18 @@ from absl import flags
 
 from tdkeras import catalogue, plots
 from tdkeras.catalogue import exact_errors
-from tdkeras.cli import origin
+from tdkeras.cli import origin, pictures
 from tdkeras.cli.call_family import CallFamily, Fit
+from tdkeras.cli.chain import Layout
+from tdkeras.cli.output import opened
 from tdkeras.cli.points import read_points
-from tdkeras.cli.quotes import read_quotes
+from tdkeras.cli.quotes import Quotes, read_quotes
 from tdkeras.cli.usage import RECIPE_FLAGS
+from tdkeras.equation.problem import PIDE
 from tdkeras.recipes import PaperRecipe, Recipe
-from tdkeras.solution import ExtrapolationWarning, Solution, load
+from tdkeras.solution import ExtrapolationWarning, Solution, load, standing
 from tdkeras.solver import solve
-from tdkeras.storage import saved_solution
-from tdkeras.support import checks, devices, files
+from tdkeras.support import checks, devices
 from tdkeras.verification.closing_check import AccuracyWarning
 
 _RECIPES: dict[str, Any] = {
@@ -72,44 +74,54 @@ def run_solve(target: str, values: flags.FlagValues) -> None:
             "far to train.",
             stacklevel=1,
         )
-    output = files.directory("--output", values.output) if values.output else None
-    if output:
-        saved_solution.check_ours_to_replace(output)
-        files.directory("--output", output / "serving")
-    began = time.perf_counter()
-    with _accuracy_warnings() as doubts:
-        solution = solve(
-            problem,
-            recipe,
-            tolerance=values.accuracy,
-            seed=values.seed,
-            checkpoint_dir=values.checkpoint_dir,
-        )
-    summary = {
-        "problem": target,
-        "recipe": dataclasses.asdict(recipe),
-        "seed": values.seed,
-        "seconds": time.perf_counter() - began,
-        "y0": solution.y0,
-        "parameters": dict(zip(problem.parameters, problem.state[problem.dim :], strict=True)),
-        "accuracy": values.accuracy,
-        "steps": len(solution.history["step"]),
-        "device": devices.describe(),
-        "warnings": doubts,
-    }
-    if output:
-        solution.save(output)
-        origin.remember(output, target, values.param)
+    with contextlib.ExitStack() as stack:
+        output = values.output and stack.enter_context(opened(values, target, problem))
+        began = time.perf_counter()
+        with _accuracy_warnings() as doubts:
+            solution = solve(
+                problem,
+                recipe,
+                tolerance=values.accuracy,
+                seed=values.seed,
+                checkpoint_dir=values.checkpoint_dir,
+            )
+        summary = {
+            "problem": target,
+            "recipe": dataclasses.asdict(recipe),
+            "seed": values.seed,
+            "seconds": time.perf_counter() - began,
+            "y0": solution.y0,
+            "parameters": dict(zip(problem.parameters, problem.state[problem.dim :], strict=True)),
+            "accuracy": values.accuracy,
+            "steps": len(solution.history["step"]),
+            "device": devices.describe(),
+            "warnings": doubts,
+        }
+        try:
+            if output:
+                summary["output"] = output.written
+                output.keep(solution)
+            if standing.is_interrupted(solution.warnings):
+                raise KeyboardInterrupt
+            _add_checks(summary, solution, problem, values)
+            faults = standing.faults(solution.warnings, solution.report)
+            if output:
+                output.finish(solution, is_sound=not faults)
+        finally:
+            print(json.dumps(summary, indent=1) if values.json else _as_text(summary, solution))
+    if faults:
+        raise RuntimeError(f"the solution is not fit to serve, so is not exported. {faults[0]}")
+
+
+def _add_checks(
+    summary: dict[str, Any], solution: Solution, problem: PIDE, values: flags.FlagValues
+) -> None:
     if problem.exact:
-        summary["exact"] = exact_errors.exact_values(problem, np.zeros(1), problem.state[None])[0]
-        summary["field_error"] = exact_errors.field_error(solution, problem)
+        exact = exact_errors.exact_values(problem, np.zeros(1), problem.state[None])[0]
+        summary |= {"exact": exact, "field_error": exact_errors.field_error(solution, problem)}
     if values.verify:
-        summary["verification"] = solution.verify(
-            seed=values.seed, tolerance=values.tolerance
-        ).to_json()
-    if output:
-        summary["output"] = _write_output(solution, output)
-    print(json.dumps(summary, indent=1) if values.json else _as_text(summary, solution))
+        report = solution.verify(seed=values.seed, tolerance=values.tolerance)
+        summary["verification"] = report.to_json()
 
 
 def run_predict(directory: str, values: flags.FlagValues) -> None:
@@ -144,50 +156,35 @@ def run_estimate(directory: str, values: flags.FlagValues) -> None:
 
 
 def run_calibrate(directory: str, values: flags.FlagValues) -> None:
-    spot, dividend = (
-        checks.positive("--spot", values.spot),
-        checks.real("--dividend", values.dividend),
-    )
-    rate = None if values.rate is None else checks.real("--rate", values.rate)
-    family = CallFamily(directory, checks.real("--family_dividend", values.family_dividend))
-    with _reading(values.quotes) as data:
-        quotes = read_quotes(
-            data,
-            spot,
-            rate,
-            dividend,
-            _DECIMAL_MARKS[values.decimal],
-            today=values.today,
-            date_order=values.date_order,
-            horizon=family.solution.horizon,
-            skip_bad=values.skip_bad,
+    spot = checks.positive("--spot", values.spot)
+    problem, doubts = _equation(directory, values)
+    dividend = checks.real("--family_dividend", values.family_dividend)
+    family = CallFamily(directory, dividend, problem)
+    family.solution.problem = None if values.refine is False else problem
+    doubts += standing.faults(family.solution.warnings, family.solution.report)
+    if not family.invariances:
+        doubts.append(
+            "The solution does not record its dividends, or whether it depends on t, so those are "
+            "not checked. Name its equation with --problem."
         )
-    left = quotes.maturities
-    forwards = spot * np.exp((quotes.rates - dividend) * left)
-    picture = Path(values.picture or Path(directory) / "smiles.png").expanduser()
-    files.directory("--picture", picture.parent)
-    fixed, not_refined = origin.assignments("--fix", values.fix), None
-    try:
-        if values.refine is not False:
-            family.solution.problem = origin.rebuild(directory, values.problem, values.param)
-    except origin.NotRebuiltError as error:
-        if values.refine:
-            raise
-        not_refined = f"The fit is of the network's prices, and not refined: {error}"
-    with _accuracy_warnings() as doubts:
-        fit = family.fit(quotes, forwards, fixed, values.hidden, **_simulation(values))
-    doubts += [not_refined] if not_refined else []
+    quotes = _quotes(values, spot, family.solution.horizon)
+    left, fixed = quotes.maturities, origin.assignments("--fix", values.fix)
+    picture = pictures.checked("--picture", Path(values.picture or Path(directory) / "smiles.png"))
+    with _accuracy_warnings() as said:
+        warnings.filterwarnings("ignore", ".*outside the domain")  # it is said below, by row
+        fit = family.fit(quotes, spot, fixed, values.hidden, **_simulation(values))
+    doubts += said
     if not fit.in_domain.all():
         doubts.append(
             f"{(~fit.in_domain).sum()} of {len(left)} quotes (first: row "
             f"{quotes.rows[fit.in_domain.argmin()]}) lie outside the domain that training covered."
         )
-    plots.smiles(left, quotes.strikes, quotes.volatilities, fit.volatilities).savefig(picture)
     misses = 1e4 * (fit.volatilities - quotes.volatilities)
     sizes = {"mean": np.abs(misses).mean(), "rms": np.sqrt(np.mean(misses**2))}
     sizes["worst"] = np.abs(misses).max()
     summary = {"values": fit.values, "errors_bp": sizes, "residuals_bp": misses.tolist()}
     summary |= {"rows": quotes.rows, "columns": quotes.columns, "skipped": quotes.skipped}
+    summary |= {"readings": quotes.readings, "warnings": doubts}
     summary |= {
         "refined": fit.pricing_error is not None,
         "pricing_error_bp": None if fit.pricing_error is None else [*1e4 * fit.pricing_error],
@@ -196,16 +193,59 @@ def run_calibrate(directory: str, values: flags.FlagValues) -> None:
     }
     lines = [
         f"Read the columns {', '.join(quotes.columns)}",
+        *(f"  {reading}" for reading in quotes.readings),
         *(f"Skipped {fault}" for fault in quotes.skipped),
         *_fitted_lines(fit),
         f"errors of {len(left)} implied volatilities, in basis points: "
         + ", ".join(f"{name} {size:.1f}" for name, size in sizes.items())
         + f" (row {quotes.rows[np.abs(misses).argmax()]})",
         *(f"Warning: {doubt}" for doubt in doubts),
-        f"Smiles in {picture}",
     ]
-    document = json.dumps({**summary, "warnings": doubts, "picture": str(picture)}, indent=1)
-    print(document if values.json else "\n".join(lines))
+    try:
+        figure = plots.smiles(left, quotes.strikes, quotes.volatilities, fit.volatilities)
+        summary["picture"] = str(pictures.save(figure, picture))
+        lines.append(f"Smiles in {summary['picture']}")
+    finally:  # the fit is worth more than its picture
+        print(json.dumps(summary, indent=1) if values.json else "\n".join(lines))
+
+
+def _equation(directory: str, values: flags.FlagValues) -> tuple[PIDE | None, list[str]]:
+    """If it can be rebuilt; else what that costs the fit."""
+    try:
+        return origin.rebuild(directory, values.problem, values.param), []
+    except origin.NotRebuiltError as error:
+        if values.refine:
+            raise
+        doubt = f"The fit is of the network's prices, and not refined: {error}"
+        return None, [doubt] if values.refine is None else []
+
+
+def _quotes(values: flags.FlagValues, spot: float, horizon: float) -> Quotes:
+    named = [text.rpartition("=") for text in values.column]
+    if not all(equals for _, equals, _ in named):
+        raise ValueError("--column must be HEADING=NAME, such as Side=kind or Desk=ignore.")
+    layout = Layout(
+        {heading: name for heading, _, name in named},
+        values.expiry,
+        values.kind,
+        values.sheet,
+        values.ignore_titles,
+        Path(values.quotes).stem,
+    )
+    rate = None if values.rate is None else checks.real("--rate", values.rate)
+    with _reading(values.quotes) as data:
+        return read_quotes(
+            data,
+            spot,
+            rate,
+            checks.real("--dividend", values.dividend),
+            _DECIMAL_MARKS[values.decimal],
+            today=values.today,
+            date_order=values.date_order,
+            horizon=horizon,
+            skip_bad=values.skip_bad,
+            layout=layout,
+        )
 
 
 def _fitted_lines(fit: Fit) -> Iterator[str]:
@@ -228,7 +268,9 @@ def _points(solution: Solution, values: flags.FlagValues) -> tuple[Any, ...]:
     """t, x and the parameters of `--points`, and all of them as columns."""
     dim, names = solution.model.dim, list(solution.parameters)
     with _reading(values.points) as data:
-        t, states, rows = read_points(data, dim, _DECIMAL_MARKS[values.decimal], names)
+        t, states, rows = read_points(
+            data, dim, _DECIMAL_MARKS[values.decimal], names, values.sheet
+        )
     x, given = states[:, :dim], dict(zip(names, states[:, dim:].T, strict=True))
     if (outside := ~checks.within_horizon(t, solution.horizon)).any():
         raise ValueError(
@@ -271,20 +313,6 @@ def _accuracy_warnings() -> Iterator[list[str]]:
         yield said
 
 
-def _write_output(solution: Solution, output: Path) -> dict[str, Any]:
-    solution.save(output)  # again, now with the report
-    pictures = []
-    drawn: list[Any] = [plots.convergence, plots.value_slice, plots.sample_paths]
-    for plot in drawn + [plots.policy_slice] * bool(solution.model.policy_head):
-        pictures.append(str(output / f"{plot.__name__}.png"))
-        plot(solution).savefig(pictures[-1])
-    return {
-        "solution": str(output),
-        "export": str(solution.export(output / "serving")),
-        "plots": pictures,
-    }
-
-
 def _as_text(summary: dict[str, Any], solution: Solution) -> str:
     lines = [
         f"{summary['problem']}: Y0 = {summary['y0']:.7g}, trained in {summary['seconds']:.0f} s "
@@ -303,9 +331,8 @@ def _as_text(summary: dict[str, Any], solution: Solution) -> str:
         )
     if solution.report:
         lines += ["", "Checked without an exact solution:", str(solution.report)]
-    if output := summary.get("output"):
-        lines += [
-            "",
-            f"Solution and plots in {output['solution']}, SavedModel in {output['export']}",
-        ]
+    if (output := summary.get("output")) and output["solution"]:
+        plotted = " and plots" if output["plots"] else ""
+        exported = f"SavedModel in {output['export']}" if output["export"] else "not exported"
+        lines += ["", f"Solution{plotted} in {output['solution']}, {exported}"]
     return "\n".join(lines)

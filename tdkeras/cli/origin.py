@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import json
 import runpy
 import shlex
@@ -12,11 +13,11 @@ from typing import Any
 
 from tdkeras import catalogue
 from tdkeras.equation.problem import PIDE
-from tdkeras.storage.fingerprint import differing_parts, fingerprint
-from tdkeras.storage.saved_solution import MANIFEST
+from tdkeras.storage.identity import Identity
+from tdkeras.storage.saved_solution import ours_in
 from tdkeras.support import checks, files
 
-_ORIGIN = "origin.json"
+ORIGIN = "origin.json"
 _HINT = "name it with --problem=NAME or --problem=FILE.py:FUNCTION, and any --param"
 
 
@@ -61,8 +62,25 @@ def build(target: str, texts: list[str]) -> PIDE:
     return problem
 
 
+def check_ours_to_replace(folder: Path) -> None:
+    if (folder / ORIGIN).exists() and not _remembered(folder):
+        raise ValueError(
+            f"{folder} holds an {ORIGIN} that tdkeras did not write, and solving would replace it. "
+            "Choose another directory."
+        )
+
+
+def _remembered(folder: Path) -> tuple[str, list[str]] | None:
+    with contextlib.suppress(FileNotFoundError, ValueError):
+        match json.loads((folder / ORIGIN).read_bytes()):
+            case {"problem": str(target), "param": list(texts), **more} if not more:
+                return target, [*map(str, texts)]
+    return None
+
+
 def remember(folder: Path, target: str, texts: list[str]) -> None:
-    with files.replacing(folder / _ORIGIN) as path:
+    check_ours_to_replace(folder)
+    with files.replacing(folder / ORIGIN) as path:
         path.write_text(json.dumps({"problem": target, "param": texts}) + "\n", encoding="utf-8")
 
 
@@ -73,15 +91,13 @@ def rebuild(directory: str, target: str | None, texts: list[str]) -> PIDE:
     if texts:
         raise ValueError("--param needs --problem.")
     folder = Path(directory).expanduser()
-    try:
-        origin = json.loads((folder / _ORIGIN).read_bytes())
-        target, texts = str(origin["problem"]), [*map(str, origin["param"])]
-    except (OSError, ValueError, LookupError, TypeError):
-        raise NotRebuiltError(f"{directory} does not say what was solved; {_HINT}.") from None
+    if not (origin := _remembered(folder)):
+        raise NotRebuiltError(f"{directory} does not say what was solved; {_HINT}.")
+    target, texts = origin
     if target not in catalogue.names():
         flags = shlex.join([f"--problem={target}", *(f"--param={text}" for text in texts)])
         raise NotRebuiltError(f"the problem is in a file, which is run only if you add {flags}")
-    problem, manifest = build(target, texts), json.loads((folder / MANIFEST).read_bytes())
-    if differing_parts(manifest["fingerprint"], fingerprint(problem)):
-        raise NotRebuiltError(f"{folder / _ORIGIN} describes another problem; {_HINT}.")
+    problem = build(target, texts)
+    if Identity.of(ours_in(folder) or {}).differences(problem):
+        raise NotRebuiltError(f"{folder / ORIGIN} describes another problem; {_HINT}.")
     return problem

@@ -15,7 +15,7 @@ USAGE = {
         "NAME | FILE.py:FUNCTION",
         "Train on a catalogue problem, or on the PIDE that your function returns, and verify.",
     ),
-    "predict": ("DIR --points=FILE", "Write u at the points of a CSV file to standard output."),
+    "predict": ("DIR --points=FILE", "Write u at the points of a table to standard output."),
     "estimate": (
         "DIR --points=FILE",
         "Write u at those points by simulation, with 95% error bars, to standard output.",
@@ -57,6 +57,10 @@ def flags_of(command: str) -> flags.FlagValues:
         flags.DEFINE_string(
             "output", None, "write the solution, the SavedModel and plots here", **into
         )
+        flags.DEFINE_boolean("overwrite", False, "replace another problem's solution there", **into)
+        flags.DEFINE_boolean(
+            "change_interface", False, "export even if the inputs or signatures change", **into
+        )
         flags.DEFINE_enum(
             "recipe", "default", ["default", "quick", "precise", "paper"], "how to train", **into
         )
@@ -87,24 +91,35 @@ def flags_of(command: str) -> flags.FlagValues:
         flags.DEFINE_string(
             "points",
             None,
-            "CSV with columns t, x1 … xd and any parameters; - is standard input",
+            "CSV or .xlsx with columns t, x1 … xd and any parameters; - is standard input",
             **into,
         )
     if command == "predict":
         flags.DEFINE_boolean("gradient", False, "also write du_dx1 … du_dxd", **into)
     if command == "calibrate":
         for name, meaning in (
-            ("quotes", "CSV of expiry, strike, and implied_volatility, price or bid and ask"),
+            (
+                "quotes",
+                "CSV or .xlsx of expiry, strike, and implied_volatility, price or bid and ask",
+            ),
             ("picture", "where to draw the smiles; DIR/smiles.png by default"),
+            ("expiry", "of all quotes, if the file does not say: a date, a tenor or years"),
         ):
             flags.DEFINE_string(name, None, meaning, **into)
         flags.DEFINE_float("spot", None, "today's price of the asset", **into)
         flags.DEFINE(_DateParser(), "today", None, "the quotes' day, as YYYY-MM-DD", **into)
         flags.DEFINE_enum("date_order", None, ["dmy", "mdy", "ymd"], "dmy, mdy or ymd", **into)
+        flags.DEFINE_enum("kind", None, ["call", "put"], "call or put, for all quotes", **into)
+        flags.DEFINE_multi_string(
+            "column", [], "how to read one, as HEADING=NAME or HEADING=ignore; repeatable", **into
+        )
+        flags.DEFINE_boolean("ignore_titles", False, "pass over all above the header", **into)
         flags.DEFINE_boolean("skip_bad", False, "list bad quotes, and fit the others", **into)
         flags.DEFINE_float("rate", None, "for quotes without that column; 0 by default", **into)
         flags.DEFINE_float("dividend", 0.0, "the asset's yield", **into)
-        flags.DEFINE_float("family_dividend", 0.0, "the yield that DIR was solved with", **into)
+        flags.DEFINE_float(
+            "family_dividend", 0.0, "DIR's own yield, if it does not record it", **into
+        )
         flags.DEFINE_multi_string(
             "fix", [], "hold a parameter or a coordinate, as name=value; repeatable", **into
         )
@@ -121,6 +136,7 @@ def flags_of(command: str) -> flags.FlagValues:
         flags.DEFINE_boolean("json", False, "print the summary as JSON", **into)
     if command in ("predict", "estimate", "calibrate"):
         flags.DEFINE_enum("decimal", None, ["point", "comma"], "the file's decimal mark", **into)
+        flags.DEFINE_string("sheet", None, "of a workbook that has several such tables", **into)
     flags.DEFINE_boolean("debug", False, "show TensorFlow's messages and tracebacks", **into)
     return values
 
@@ -131,7 +147,7 @@ def help_text(commands: Sequence[str]) -> str:
         operands, summary = USAGE[command]
         lines += ["", f"tdkeras {command} {operands}".rstrip(), f"  {summary}"]
         values = flags_of(command)
-        lines += [f"    --{name:<15} {values[name].help}" for name in values]
+        lines += [f"    --{name:<16} {values[name].help}" for name in values]
     return "\n".join(lines)
 
 
@@ -151,7 +167,10 @@ def parse(argv: Sequence[str]) -> tuple[str, list[str], flags.FlagValues]:
         raise UsageError(f"unknown flag --{error.flagname}. {hint}") from None
     except flags.Error as error:
         raise UsageError(str(error)) from None
-    is_missing = any(values[name].value in (None, "") for name in _REQUIRED if name in values)
-    if len(operands) != (command != "list") or is_missing:
+    for name in values:
+        if isinstance(text := values[name].value, str) and not text.strip():  # an unset variable?
+            raise UsageError(f"--{name} is empty; give it a value, or leave it out.")
+    is_missing = any(values[name].value is None for name in _REQUIRED if name in values)
+    if len(operands) != (command != "list") or is_missing or "" in operands:
         raise UsageError(f"usage: tdkeras {command} {USAGE[command][0]}".rstrip())
     return command, operands, values

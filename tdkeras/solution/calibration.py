@@ -11,6 +11,7 @@ from scipy import stats
 from tdkeras.solution.objective import Objective
 
 _CANDIDATES, _STARTS = 64, 4  # fits start from the best few, as the loss may have local minima
+_MOST_EVALUATIONS = 600  # more, for the best of them
 EDGE = 1e-3  # as a share of a range
 
 
@@ -48,8 +49,15 @@ def network_fit(objective: Objective) -> Fit:
 
     candidates = stats.qmc.Sobol(len(objective.names), rng=0).random(_CANDIDATES)
     order = np.argsort([*map(loss, objective.network(candidates))])
-    ends = [objective.minimise(objective.network, start) for start in candidates[order[:_STARTS]]]
-    return min((Fit(end, objective.network(end)) for end in ends), key=lambda f: loss(f.prices))
+    ends = [objective.search(objective.network, start) for start in candidates[order[:_STARTS]]]
+    best = min(ends, key=lambda end: loss(objective.network(end.x)))
+    if not best.success:
+        best = objective.search(objective.network, best.x, evaluations=_MOST_EVALUATIONS)
+    doubt = (
+        f"The search had not converged after {_MOST_EVALUATIONS} evaluations, so a better fit may "
+        "exist. Hold a parameter fixed, or narrow the box."
+    )
+    return Fit(best.x, objective.network(best.x), doubts=() if best.success else (doubt,))
 
 
 def calibration_of(objective: Objective, fit: Fit) -> Calibration:

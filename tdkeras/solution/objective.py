@@ -88,7 +88,16 @@ class Objective:
         self, prices: Prices, start: np.ndarray, bounds: Any = (0, 1), pull: float = 0.0
     ) -> np.ndarray:
         """A local minimum of the loss, plus `pull` × the squared distance from the box's middle."""
+        return self.search(prices, start, bounds, pull).x
 
+    def search(
+        self,
+        prices: Prices,
+        start: np.ndarray,
+        bounds: Any = (0, 1),
+        pull: float = 0.0,
+        evaluations: int = 60,
+    ) -> optimize.OptimizeResult:
         @functools.lru_cache(1)
         def at(key: bytes) -> np.ndarray:
             shares = np.frombuffer(key)
@@ -103,8 +112,8 @@ class Objective:
             bounds=bounds,
             ftol=1e-5,
             xtol=1e-6,
-            max_nfev=60,
-        ).x
+            max_nfev=evaluations,
+        )
 
     def misfits(self, prices: np.ndarray) -> np.ndarray:
         """From u and its slopes, the misfits and theirs."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -40,6 +41,7 @@ def whole_points(
             f"`parameters` must give a value for {', '.join(map('`{}`'.format, missing))}."
         )
     times, states = checks.points(t, x, model.dim, model.horizon, strict=strict)
+    states = _in_order(model, x, states)
     if given:
         values = {name: checks.numbers_in(name, given[name], strict) for name in model.parameters}
         rows = len(states) if len(states) != 1 else max(value.size for value in values.values())
@@ -53,6 +55,21 @@ def whole_points(
         states = np.column_stack([np.broadcast_to(states, (rows, model.dim)), *columns])
         times = np.broadcast_to(times, rows)
     return calendar.keep_sides(model.rules.dates, times, model.dtype), states
+
+
+def _in_order(model: SolutionModel, x: Any, states: np.ndarray) -> np.ndarray:
+    """A DataFrame's columns, or a Series's labels, are matched by name if they are x1 … xd."""
+    labels = getattr(x, "columns", getattr(x, "index", ()))
+    names = [] if callable(labels) else [str(label).strip().casefold() for label in labels]
+    numbers = [int(found[1]) for name in names if (found := re.fullmatch(r"x[ _]?(\d+)", name))]
+    if sorted(numbers) in ([*range(model.dim)], [*range(1, model.dim + 1)]):
+        return states[:, np.argsort(numbers)]
+    if numbers or {"t", *map(str.casefold, model.parameters)} & set(names):
+        raise ValueError(
+            f"`x` has the columns {checks.describe(list(labels))}, but must hold only the "
+            f"coordinates, x1 to x{model.dim}. Give `t` and `parameters` as their own arguments."
+        )
+    return states
 
 
 def check_in_box(model: SolutionModel, states: np.ndarray) -> None:

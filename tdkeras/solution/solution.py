@@ -16,12 +16,15 @@ import numpy as np
 import tensorflow as tf
 from tqdm import tqdm
 
+from tdkeras.analysis import limits
+from tdkeras.analysis.analyse import Analysis
 from tdkeras.analysis.plan import Plan
 from tdkeras.equation.coefficients import checked_rule
 from tdkeras.equation.problem import PIDE
 from tdkeras.network.models import SolutionModel
 from tdkeras.network.policy_model import PolicyModel
 from tdkeras.recipes import Usual
+from tdkeras.solution import standing
 from tdkeras.solution.calibration import Calibration, calibration_of, doubts_of, network_fit
 from tdkeras.solution.misfit import Transform
 from tdkeras.solution.objective import Objective, traced_slopes
@@ -29,7 +32,7 @@ from tdkeras.solution.points import Parameters, check_in_box, in_chunks, whole_p
 from tdkeras.solution.refinement import Refinement
 from tdkeras.solution.simulation import Paths, at_parameters, simulate
 from tdkeras.storage import saved_solution, serving
-from tdkeras.storage.fingerprint import differing_parts, fingerprint
+from tdkeras.storage.identity import Identity, check_solved, differences_from_model
 from tdkeras.storage.migration import plan_of_solution
 from tdkeras.support import checks, devices
 from tdkeras.support.derivatives import value_and_slope
@@ -40,6 +43,7 @@ from tdkeras.verification.report import Report
 from tdkeras.verification.verifier import Verifier
 
 _USUAL_PATHS, _MORE_PATHS = Usual(4096), 16  # and times as many, for a value from a tail
+_SIMULATED_TIMES = 201  # at least
 
 
 class ExtrapolationWarning(UserWarning):
@@ -58,7 +62,6 @@ class Solution:
         history: arrays by step: `"step"`, `"y0"`, `"loss"`, each part of the loss, and
             `"distance"`, that of u from its final state.
         problem: the equation, or `None` after `load`, or if it could not be pickled along.
-        report: the latest `verify()` at the start, or `None`. It is saved and exported.
     """
 
     def __init__(
@@ -74,9 +77,29 @@ class Solution:
         self.problem = problem
         stored = description.get("verification")
         self.report = Report.from_json(stored) if stored else None
-        self._description = description
+        self._description = {"weights": standing.digest_of(model), **description}
         self._verifier: Verifier | None = None
         self._estimator: Estimator | None = None
+
+    @property
+    def report(self) -> Report | None:
+        """The latest `verify()` at the start; `None` if there is none of today's weights."""
+        report, weights = self._report
+        return report if weights == standing.digest_of(self.model) else None
+
+    @report.setter
+    def report(self, report: Report | None) -> None:
+        self._report = report, standing.digest_of(self.model)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The `AccuracyWarning`s of `solve`, and one if the weights were changed and not verified.
+
+        They are saved and exported, and `load` and `export` warn of them again.
+        """
+        said = [text for text in self._description.get("warnings", ()) if text != standing.CHANGED]
+        is_changed = self._description.get("weights") not in (None, standing.digest_of(self.model))
+        return [*said, standing.CHANGED] if is_changed and not self.report else said
 
     @property
     def start(self) -> np.ndarray:
@@ -115,7 +138,8 @@ class Solution:
 
     def hessian(self, t: Any, x: Any, *, parameters: Parameters = None) -> np.ndarray:
         """∇²u(t, x), `[n, d, d]`."""
-        dim = self.model.dim
+        dim, rows = self.model.dim, len(whole_points(self.model, t, x, parameters)[1])
+        limits.check_numbers(f"The Hessians of {rows:,} points", rows * dim**2, "Ask for fewer")
 
         def second(s: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
             # One copy of each point for each row of its matrix.
@@ -177,9 +201,14 @@ class Solution:
             raise ValueError(
                 "A loaded solution does not hold its equation; set `solution.problem`."
             )
+        paths, plan = checks.integer("paths", paths), self.plan
+        times = max(_SIMULATED_TIMES, plan.intervals if plan and plan.pace else 0)
+        width = len(self.problem.state) + (len(head.low) if (head := self.model.policy_head) else 0)
+        numbers = paths * (times + len(self.model.rules.dates)) * width
+        limits.check_numbers(f"{paths:,} `paths`", numbers, "Ask for fewer, under several seeds")
         problem, _ = at_parameters(self._verifier_for(None).problem, self.model, parameters)
         rng = np.random.default_rng(checks.integer("seed", seed, low=0))
-        return simulate(problem, self.model, checks.integer("paths", paths), rng)
+        return simulate(problem, self.model, paths, rng)
 
     @devices.full_float32()
     def estimate(
@@ -209,8 +238,10 @@ class Solution:
         """
         times, states = whole_points(self.model, t, x, parameters)
         check_in_box(self.model, states)
-        paths, seed = checks.integer("paths", paths, low=2), checks.integer("seed", seed, low=0)
+        paths, seed = limits.checked_paths(paths, len(times)), checks.integer("seed", seed, low=0)
         estimator = self._estimator_for("estimate()")
+        if not len(times):
+            return Estimates(np.empty(0), np.empty(0))
         with _bar(progress, len(times) * paths) as bar:
             found, doubt = estimator.estimates(times, states, paths, seed, bar.update)
         if doubt:
@@ -228,7 +259,7 @@ class Solution:
         hidden: Sequence[int] = (),
         weights: Any = None,
         transform: Transform | None = None,
-        refine: bool = False,
+        refine: bool | None = None,
         paths: int = 256,
         seed: int = 0,
         progress: bool | None = None,
@@ -245,19 +276,23 @@ class Solution:
             transform: a monotone function `[n]` → `[n]`, such as implied volatility, through
                 which u and the targets both pass before they are compared.
             refine: whether to fit the equation's own u, by simulation, and not the network's.
-                It needs `problem`.
+                It needs `problem`, and is the default where the solution has that.
             paths: with `refine`, of the closing estimate, for each observation on average. The
                 search before it grows in proportion.
             seed: of those paths.
             progress: whether to show a bar while refining; by default only on a terminal.
 
         Warns:
-            AccuracyWarning: if the fit ends at an edge of the box, or refining does not settle.
+            AccuracyWarning: if the fit ends at an edge of the box, if the search does not converge,
+                or if it is refined at points outside the domain.
+            ExtrapolationWarning: if it is the network's fit, at points outside the domain.
         """
-        paths, seed = checks.integer("paths", paths, low=2), checks.integer("seed", seed, low=0)
         points, quotes = (t, x, parameters), (targets, weights, transform)
         objective = Objective(self.model, self._values_and_slopes, points, hidden, quotes)
-        if checks.boolean("refine", refine):
+        paths = limits.checked_paths(paths, len(objective.t))
+        seed = checks.integer("seed", seed, low=0)
+        refine = self.problem is not None if refine is None else checks.boolean("refine", refine)
+        if refine:
             check_in_box(self.model, objective.states(np.full(len(objective.names), 0.5)))
             estimator = self._estimator_for("calibrate(refine=True)")
             with _bar(progress) as bar:
@@ -266,6 +301,12 @@ class Solution:
             fit = network_fit(objective)
         for doubt in doubts_of(objective, fit):
             warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+        covered = in_chunks(
+            self.model, self.model.covers, objective.t, objective.states(fit.shares)
+        )
+        if (outside := ~covered & objective.misfit.has_weight).any():
+            category = AccuracyWarning if refine else ExtrapolationWarning
+            warnings.warn(_extrapolating(outside), category, stacklevel=3)
         return calibration_of(objective, fit)
 
     @devices.full_float32()
@@ -319,7 +360,7 @@ class Solution:
             paths = verifier.affordable(paths)
             most = _MORE_PATHS * paths
         else:
-            paths = most = checks.integer("paths", paths, low=2)
+            paths = most = limits.checked_paths(paths)
         report = verifier.report(
             float(times[0]),
             states[0],
@@ -334,13 +375,26 @@ class Solution:
             self.report = report
         return report
 
-    def save(self, directory: PathLike) -> Path:
-        """Writes `model.keras` and `manifest.json`, which `tdkeras.load` opens."""
-        return saved_solution.save(directory, self.model, self.history, self._full_description())
+    def save(self, directory: PathLike, *, overwrite: bool = False) -> Path:
+        """Writes `model.keras` and `manifest.json`, which `tdkeras.load` opens.
 
-    def export(self, base_dir: PathLike) -> Path:
-        """Publishes the next version for TF Serving under `base_dir`, and returns its path."""
-        return serving.export(base_dir, self.model, self._full_description())
+        It replaces a solution of the same problem, and that of another only with `overwrite`.
+        """
+        parts = self.model, self.history, self._full_description(), self.problem
+        return saved_solution.save(directory, *parts, checks.boolean("overwrite", overwrite))
+
+    def export(self, base_dir: PathLike, *, change_interface: bool = False) -> Path:
+        """Publishes the next version for TF Serving under `base_dir`, and returns its path.
+
+        Its inputs and signatures may differ from the live version's only with `change_interface`.
+
+        Warns:
+            AccuracyWarning: of each of `warnings`, and of the verdict Poor. Made an error, it
+                stops the export.
+        """
+        change_interface = checks.boolean("change_interface", change_interface)
+        self._warn_again()
+        return serving.export(base_dir, self.model, self._full_description(), change_interface)
 
     def __repr__(self) -> str:
         return f"Solution(y0={self.y0:.7g}, dim={self.model.dim}, horizon={self.horizon:g})"
@@ -356,6 +410,7 @@ class Solution:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, problem=None, _verifier=None, _estimator=None)
+        self.report = vars(self).pop("report")
         self.model.trainable = False
         with contextlib.suppress(Exception):  # this process may lack the problem's code
             self.problem = state["problem"] and PIDE(**pickle.loads(state["problem"]))
@@ -374,7 +429,8 @@ class Solution:
     def _own_state(self) -> dict[str, Any]:
         """All but the problem and what is compiled."""
         others = ("problem", "_verifier", "_estimator", "_values_and_slopes", "policy_model")
-        return {name: value for name, value in vars(self).items() if name not in others}
+        own = {name: value for name, value in vars(self).items() if name not in others}
+        return {**own, "report": self.report}
 
     @property
     def _middle(self) -> dict[str, float]:
@@ -401,13 +457,7 @@ class Solution:
         points = whole_points(self.model, t, x, parameters)
         outside = ~in_chunks(self.model, self.model.covers, *points)
         if outside.any():
-            warnings.warn(
-                f"{outside.sum()} of {len(outside)} points (first: row {outside.argmax()}) lie "
-                "outside the domain that training covered, so the network extrapolates there. "
-                "Give the problem a wider `region`, or use verify(t=..., x=...).",
-                ExtrapolationWarning,
-                stacklevel=3,
-            )
+            warnings.warn(_extrapolating(outside), ExtrapolationWarning, stacklevel=3)
         return in_chunks(self.model, function, *points, cost)
 
     def _verifier_for(self, problem: PIDE | None) -> Verifier:
@@ -416,17 +466,17 @@ class Solution:
             raise ValueError(
                 "A loaded solution does not hold its equation; pass it as verify(problem)."
             )
+        if not isinstance(problem, PIDE):
+            raise TypeError(f"`problem` must be a tdkeras.PIDE, got {checks.describe(problem)}.")
+        # Each time, as a function may read a variable that has changed since.
+        identity = Identity.of(self._description)
+        check_solved(identity.differences(problem))
         if self._verifier is None or self._verifier.problem is not problem:
-            if not isinstance(problem, PIDE):
-                raise TypeError(
-                    f"`problem` must be a tdkeras.PIDE, got {checks.describe(problem)}."
-                )
-            if parts := differing_parts(self._description["fingerprint"], fingerprint(problem)):
-                raise ValueError(
-                    f"`problem` is not the one that was solved: it differs in {', '.join(parts)}."
-                )
             training = self._description["training"]
             plan = self.plan or plan_of_solution(problem, training, self.model.dtype)
+            if not identity.survey:
+                analysis = Analysis.following(problem, plan, self.model.dtype, 0)
+                check_solved(differences_from_model(self.model, problem, analysis))
             self._verifier = Verifier(
                 problem, self.model, plan, training["jit_compile"] is not False
             )
@@ -448,7 +498,20 @@ class Solution:
 
     def _full_description(self) -> dict[str, Any]:
         report = self.report.to_json() if self.report else None
-        return {**self._description, "y0": self.y0, "verification": report}
+        found = {"y0": self.y0, "verification": report, "warnings": self.warnings}
+        return {**self._description, **found}
+
+    def _warn_again(self) -> None:
+        for text in [*self.warnings, *standing.poor_verdicts(self.report)]:
+            warnings.warn(text, AccuracyWarning, stacklevel=3)
+
+
+def _extrapolating(outside: np.ndarray) -> str:
+    return (
+        f"{outside.sum()} of {len(outside)} points (first: row {outside.argmax()}) lie "
+        "outside the domain that training covered, so the network extrapolates there. "
+        "Give the problem a wider `region`, or use verify(t=..., x=...)."
+    )
 
 
 def _bar(progress: bool | None, paths: int | None = None) -> tqdm:
@@ -460,6 +523,11 @@ def load(directory: PathLike, *, max_bytes: float | None = None) -> Solution:
     """Opens what `Solution.save` wrote. It needs none of the code that defined the problem.
 
     A file that expands past `max_bytes` is refused: by default 256 MiB plus ten times its size.
+
+    Warns:
+        AccuracyWarning: of each of the solution's `warnings`, and of the verdict Poor.
     """
     limit = None if max_bytes is None else checks.positive("max_bytes", max_bytes)
-    return Solution(*saved_solution.load(directory, limit))
+    solution = Solution(*saved_solution.load(directory, limit))
+    solution._warn_again()
+    return solution

@@ -11,7 +11,6 @@ import io
 import json
 import math
 import os
-import tempfile
 import uuid
 import warnings
 import zipfile
@@ -26,12 +25,14 @@ import numpy as np
 import tensorflow as tf
 from google.protobuf.message import DecodeError
 
+from tdkeras.equation.problem import PIDE
 from tdkeras.network import stored_functions
 from tdkeras.network.inputs import Inputs
 from tdkeras.network.models import FieldNetwork, SolutionModel
 from tdkeras.network.policy_head import PolicyHead
 from tdkeras.storage import format_1
 from tdkeras.storage.format_1.features import Features
+from tdkeras.storage.identity import Identity
 from tdkeras.support import files
 from tdkeras.version import __version__
 
@@ -43,11 +44,13 @@ _INNER_MANIFEST, _INNER_HISTORY = "tdkeras/manifest.json", "tdkeras/history.npz"
 _BASE_BYTES, _EXPANSION = 2**28, 10
 _BLOCK_BYTES = 2**20  # the charge for a block's layers, which take time however narrow they are
 _DEFLATE_RATIO = 1032  # the most that deflate can expand
-# What reading a malformed archive raises, in zipfile, NumPy, h5py, protobuf, TensorFlow and Keras.
+# What parsing a malformed archive raises, in zipfile, NumPy, h5py, protobuf, TensorFlow and Keras.
+# The file is in memory by then, so none of them is an error of the disk.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError, DecodeError),
     *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError, tf.errors.OpError),
 )
+_OPENING = json.dumps({"format": FORMAT}, indent=1).removesuffix("\n}").encode()  # of a manifest
 
 History = dict[str, np.ndarray]
 Charge = Callable[[str, Iterable[float]], None]
@@ -58,28 +61,55 @@ class _RefusedError(ValueError):
 
 
 def save(
-    directory: files.PathLike, model: SolutionModel, history: History, description: dict[str, Any]
+    directory: files.PathLike,
+    model: SolutionModel,
+    history: History,
+    description: dict[str, Any],
+    problem: PIDE | None = None,
+    overwrite: bool = False,
 ) -> Path:
+    """With `overwrite`, it also replaces the solution of another problem."""
     folder = files.directory("directory", directory)
-    check_ours_to_replace(folder)
+    with files.held("directory", folder, wait_seconds=60):  # for another save
+        if (there := ours_in(folder)) and not overwrite:
+            theirs, own = Identity.of(there), Identity.of(description)
+            parts = theirs.differences(own)
+            if problem and not parts and theirs.survey != own.survey:
+                parts = theirs.differences(problem)  # which can be tried on their states
+            check_same_problem(folder, parts, "pass overwrite=True")
+        _write(folder, model, history, description)
+    return folder
+
+
+def check_same_problem(folder: Path, differences: list[str], remedy: str) -> None:
+    if differences:
+        raise ValueError(
+            f"{folder} holds the solution of another problem, which differs in "
+            f"{', '.join(differences)}. Choose another directory, or {remedy} to replace it."
+        )
+
+
+def _write(
+    folder: Path, model: SolutionModel, history: History, description: dict[str, Any]
+) -> None:
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "tdkeras_version": __version__}
-    manifest = json.dumps({**header, "id": uuid.uuid4().hex, **description}, indent=1)
+    manifest = {**header, "id": uuid.uuid4().hex, **description}
+    readable = {key: value for key, value in manifest.items() if key != "survey"}
     arrays: dict[str, Any] = history
     with files.replacing(folder / MODEL) as archive_path:
         model.save(archive_path)
         with zipfile.ZipFile(archive_path, "a") as archive:
-            archive.writestr(_INNER_MANIFEST, manifest)
+            archive.writestr(_INNER_MANIFEST, json.dumps(manifest))
             with archive.open(_INNER_HISTORY, "w", force_zip64=True) as member:
                 np.savez_compressed(member, **arrays)
         with files.replacing(folder / MANIFEST) as manifest_path:
-            manifest_path.write_text(manifest + "\n", encoding="utf-8")
-    return folder
+            manifest_path.write_text(json.dumps(readable, indent=1) + "\n", encoding="utf-8")
 
 
 def load(
     directory: files.PathLike, max_bytes: float | None = None
 ) -> tuple[SolutionModel, History, dict[str, Any]]:
-    if not isinstance(directory, str | os.PathLike):
+    if not isinstance(directory, str | os.PathLike) or not os.fspath(directory):
         raise TypeError(f"`directory` must be a path, got {directory!r}.")
     folder = Path(directory).expanduser()
     if not folder.exists():
@@ -89,13 +119,14 @@ def load(
             f"{folder} is not a saved tdkeras solution: it has no {MANIFEST}. Pass the directory "
             "that Solution.save wrote."
         )
-    outer = _parse_manifest((folder / MANIFEST).read_bytes(), folder / MANIFEST)
+    outer = _outer_manifest(folder / MANIFEST)
     path = folder / MODEL
     if not path.is_file():
         raise ValueError(f"The solution in {folder} is incomplete: {MODEL} is missing.")
-    charge = _budget(path, max_bytes or _BASE_BYTES + _EXPANSION * path.stat().st_size)
-    with _reading(path), zipfile.ZipFile(path) as archive:
-        # Keras reads a member whole, whatever size it declares.
+    data = path.read_bytes()
+    charge = _budget(path, max_bytes or _BASE_BYTES + _EXPANSION * len(data))
+    with _reading(path), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        # A member is read whole, whatever size it declares.
         charge("members", _member_bytes(archive, _DEFLATE_RATIO))
         if damaged := archive.testzip():
             raise zipfile.BadZipFile(f"{damaged} fails its checksum")
@@ -110,10 +141,11 @@ def load(
             }
         model = _load_model(archive, path, charge)
     if manifest.get("id") != outer.get("id"):
+        fault = (
+            "belongs to another save, which may have been interrupted" if outer else "is truncated"
+        )
         warnings.warn(
-            f"{folder / MANIFEST} belongs to another save, which may have been interrupted. "
-            f"Opening the solution that {MODEL} holds.",
-            stacklevel=3,
+            f"{folder / MANIFEST} {fault}. Opening the solution that {MODEL} holds.", stacklevel=3
         )
     header = ("format", "format_version", "tdkeras_version", "id")
     return model, history, {key: value for key, value in manifest.items() if key not in header}
@@ -171,14 +203,29 @@ def _load_model(archive: zipfile.ZipFile, path: Path, charge: Charge) -> Solutio
     spec = json.loads(config["spec"], object_hook=charge_function)
     charge("network", [_BLOCK_BYTES * int(spec["blocks"])])
     charge("network", (itemsize * math.prod(map(int, shape)) for shape in _shapes(kind, spec)))
-    # From the open archive, as another save may have replaced the file by now.
-    with tempfile.TemporaryDirectory() as folder:
-        weights = archive.extract("model.weights.h5", folder)
-        with h5py.File(weights) as arrays:
-            arrays.visititems(lambda _, item: charge("weights", [getattr(item, "nbytes", 0)]))
+    # Not by Keras's loader, some versions of which follow links into other files.
+    with h5py.File(io.BytesIO(archive.read("model.weights.h5"))) as weights:
+        by_layer = _layers_in(weights, path, charge)
         model = kind(**config)
-        model.load_weights(weights)
+        for layer in model.layers:
+            arrays = by_layer[layer.name]
+            layer.set_weights([arrays[str(index)][()] for index in range(len(arrays))])
     return model
+
+
+def _layers_in(weights: h5py.File, path: Path, charge: Charge) -> dict[str, h5py.Group]:
+    """The arrays of each layer, by its name. All must lie in the file itself."""
+    links: dict[str, Any] = {}
+    weights.visititems_links(links.__setitem__)
+    by_layer = {}
+    for name, link in links.items():
+        item = weights[name] if isinstance(link, h5py.HardLink) else None
+        if item is None or (isinstance(item, h5py.Dataset) and (item.external or item.is_virtual)):
+            raise _RefusedError(f"{path} has weights, {name}, that are a link or another file's.")
+        charge("weights", [getattr(item, "nbytes", 0)])
+        if "name" in item.attrs:
+            by_layer[item.attrs["name"]] = item
+    return by_layer
 
 
 def _shapes(kind: type, spec: dict[str, Any]) -> Iterator[tuple[int, ...]]:
@@ -216,16 +263,32 @@ def _parse_manifest(text: bytes, source: Path) -> dict[str, Any]:
     return manifest
 
 
-def check_ours_to_replace(folder: Path) -> None:
+def _outer_manifest(path: Path) -> dict[str, Any]:
+    """Empty if it is what is left of one of ours. The archive has a whole copy."""
+    text = path.read_bytes().replace(b"\r", b"").rstrip(b"\0")
+    try:
+        return _parse_manifest(text, path)
+    except _RefusedError as error:
+        if error.__cause__ and _OPENING.startswith(text[: len(_OPENING)]):
+            return {}
+        raise
+
+
+def ours_in(folder: Path) -> dict[str, Any] | None:
+    """The manifest of the solution there, if one is whole. Refuses the files of anyone else."""
     manifest, model = folder / MANIFEST, folder / MODEL
     try:
         if manifest.exists():
-            _parse_manifest(manifest.read_bytes(), manifest)
-        if model.exists() and (zipfile.is_zipfile(model) or not manifest.exists()):
-            with zipfile.ZipFile(model) as archive:
-                archive.getinfo(_INNER_MANIFEST)
+            _outer_manifest(manifest)
+        if not model.exists():
+            return None
+        data = io.BytesIO(model.read_bytes())
+        if manifest.exists() and not zipfile.is_zipfile(data):
+            return None
+        with zipfile.ZipFile(data) as archive:
+            return _parse_manifest(archive.read(_INNER_MANIFEST), model)
     except (ValueError, KeyError, zipfile.BadZipFile) as error:
         raise ValueError(
-            f"`directory` {folder} holds a {MANIFEST} or {MODEL} that this tdkeras did not write, "
-            "and saving would replace it. Choose another directory."
+            f"{folder} holds a {MANIFEST} or {MODEL} that this tdkeras did not write, and saving "
+            "would replace it. Choose another directory."
         ) from error

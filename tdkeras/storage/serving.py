@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import os
 import re
@@ -20,44 +21,101 @@ from tdkeras.support.derivatives import input_gradient
 from tdkeras.version import __version__
 
 FORMAT_VERSION = 4
-_MOST_CONSTANTS = 2**22  # weights; a graph holds four copies, and must stay under 2 GiB
+_MOST_CONSTANTS = 2**22  # weights; a graph holds up to ten copies, and must stay under 2 GiB
+_INTERNAL = "fingerprint", "survey", "plan", "invariances", "weights"
+_DESCRIPTION = "assets.extra/problem.json"
 
 # One valid row of a request, by input: t, x, then each parameter.
 Row = dict[str, np.ndarray]
 
 
-def export(base_dir: files.PathLike, model: SolutionModel, description: dict[str, Any]) -> Path:
-    base = files.directory("base_dir", base_dir)
+def export(
+    base_dir: files.PathLike,
+    model: SolutionModel,
+    description: dict[str, Any],
+    change_interface: bool = False,
+) -> Path:
     box = model.parameters
-    _check_input_names(["t", "x", *box])
+    base = checked_base("base_dir", base_dir, list(box))
     typical = {"t": 0.0, "x": description["problem"]["start"]}
     typical |= {name: (low + high) / 2 for name, (low, high) in box.items()}
     row = {name: np.array(value, model.dtype) for name, value in typical.items()}
-    public = {
-        key: value for key, value in description.items() if key not in ("fingerprint", "plan")
-    }
+    public = {key: value for key, value in description.items() if key not in _INTERNAL}
     header = {
         "format_version": FORMAT_VERSION,
         "tdkeras_version": __version__,
+        "tensorflow_version": tf.__version__,
         "dtype": model.dtype,
         "parameters": box,
     }
+    live = _live_version(base)
+    if live and not change_interface:
+        _check_same_interface(live, {**header, **public})
     # The server polls for numeric names, so the version gets its number only when it is whole.
     with files.staging(base) as folder:
         version = folder / "version"
         _archive(model, row).write_out(str(version), verbose=False)
         extra = version / "assets.extra"
         extra.mkdir()
-        (extra / "problem.json").write_text(json.dumps({**header, **public}, indent=1) + "\n")
+        (version / _DESCRIPTION).write_text(json.dumps({**header, **public}, indent=1) + "\n")
         _write_warm_up(extra / "tf_serving_warmup_requests", row, _signatures(model))
         files.flush(version)
+        if live:
+            files.copy_access(live, version)
         published = _publish(version, base)
     files.flush_names(base)
     return published
 
 
+def checked_base(name: str, base_dir: files.PathLike, parameters: list[str]) -> Path:
+    """Refuses what a model of these parameters could not be exported to, or loaded from."""
+    _check_input_names(["t", "x", *parameters])
+    base = files.directory(name, base_dir)
+    if found := re.search(r"[\[*?\\]", base.resolve().as_posix()):
+        raise ValueError(
+            f"`{name}` is {base.resolve()}, but TensorFlow reads the {found[0]} in a path as a "
+            "pattern, and could not load a model from there. Choose a path without [, *, ? or \\."
+        )
+    return base
+
+
 def _signatures(model: SolutionModel) -> list[str]:
-    return ["serving_default", "value"] + ["policy"] * bool(model.policy_head)
+    names = ["serving_default", "value", "checked_value"]
+    return [*names, "policy", "checked_policy"] if model.policy_head else names
+
+
+def _live_version(base: Path) -> Path | None:
+    versions = [path.parent for path in base.glob("*/saved_model.pb")]
+    numbered = [path for path in versions if path.name.isascii() and path.name.isdigit()]
+    return max(numbered, key=lambda path: int(path.name), default=None)
+
+
+def _interface(description: dict[str, Any]) -> dict[str, Any]:
+    """All that the inputs, the signatures and their outputs follow from."""
+    problem = description["problem"]
+    return {
+        "dtype": description["dtype"],
+        "coordinates": len(problem["start"]),
+        "parameters": sorted(description.get("parameters", ())),
+        "actions": (problem.get("control") or {}).get("size", 0),
+    }
+
+
+def _check_same_interface(live: Path, description: dict[str, Any]) -> None:
+    now = _interface(description)
+    try:
+        then = _interface(json.loads((live / _DESCRIPTION).read_bytes()))
+        changes = [
+            f"it has {key} {then[key]}, not {now[key]}" for key in now if then[key] != now[key]
+        ]
+    except (FileNotFoundError, ValueError, LookupError, TypeError):
+        changes = ["it is no export of tdkeras"]
+    if changes:
+        raise ValueError(
+            f"The live version, {live}, has other inputs or signatures, so its callers would "
+            f"break: {'; '.join(changes)}. Export to another directory, or ask for it with "
+            "`change_interface`."
+        )
 
 
 def _check_input_names(names: list[str]) -> None:
@@ -89,6 +147,9 @@ def _archive(model: SolutionModel, row: Row) -> keras.export.ExportArchive:
         zero = tf.zeros_like(t)
         return [tf.where(good, t, zero), *safe], good, tf.where(good, zero, np.nan)
 
+    def in_domain(safe: list[tf.Tensor], good: tf.Tensor) -> dict[str, tf.Tensor]:
+        return {"in_domain": good & model.covers(safe[0], tf.concat(safe[1:], 1))}
+
     def everything(t: tf.Tensor, x: tf.Tensor, *columns: tf.Tensor) -> dict[str, tf.Tensor]:
         safe, good, spoil = screen(*points(t, x, *columns))
         with tf.GradientTape(watch_accessed_variables=False) as tape:
@@ -98,7 +159,7 @@ def _archive(model: SolutionModel, row: Row) -> keras.export.ExportArchive:
             "u": u + spoil,
             "grad": input_gradient(tape, u, safe[1]) + tf.expand_dims(spoil, 1),
             "nonlocal": nonlocal_term + spoil,
-            "in_domain": good & model.covers(safe[0], tf.concat(safe[1:], 1)),
+            **in_domain(safe, good),
         }
 
     def value(t: tf.Tensor, x: tf.Tensor, *columns: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -109,9 +170,14 @@ def _archive(model: SolutionModel, row: Row) -> keras.export.ExportArchive:
         safe, _, spoil = screen(*points(t, x, *columns))
         return {"action": model.policy_at(*model.points(tuple(safe))) + tf.expand_dims(spoil, 1)}
 
+    def checked(endpoint: Callable[..., Any]) -> Callable[..., Any]:
+        """A signature of its own, as a second output changes the shape of a reply over REST."""
+        return lambda *request: endpoint(*request) | in_domain(*screen(*points(*request))[:2])
+
     archive = keras.export.ExportArchive()
     archive.track(model)
-    for name, endpoint in zip(_signatures(model), (everything, value, policy), strict=False):
+    endpoints = everything, value, checked(value), policy, checked(policy)
+    for name, endpoint in zip(_signatures(model), endpoints, strict=False):
         archive.add_endpoint(name, _signature(endpoint, model, inputs))
     return archive
 
@@ -161,16 +227,16 @@ def _with_checked_shapes(
 
 
 def _write_warm_up(path: Path, row: Row, signatures: list[str]) -> None:
-    """One row each: a request with more rows than `max_batch_size` would fail the load."""
+    """One row and two, for the two branches. More than `max_batch_size` would fail the load."""
     from tensorflow_serving.apis import prediction_log_pb2  # noqa: PLC0415 (only exports need it)
 
     with tf.io.TFRecordWriter(str(path)) as writer:
-        for signature in signatures:
+        for signature, rows in itertools.product(signatures, (1, 2)):
             log = prediction_log_pb2.PredictionLog()
             request = log.predict_log.request
             request.model_spec.signature_name = signature
             for name, value in row.items():
-                request.inputs[name].CopyFrom(tf.make_tensor_proto(value[None]))
+                request.inputs[name].CopyFrom(tf.make_tensor_proto(np.stack([value] * rows)))
             writer.write(log.SerializeToString())
 
 

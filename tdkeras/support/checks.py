@@ -13,8 +13,12 @@ describe = reprlib.repr
 
 
 def numbers_in(name: str, value: Any, finite: bool) -> np.ndarray:
+    if np.ma.is_masked(value):  # `asarray` would give whatever lies under the mask
+        raise ValueError(f"`{name}` has masked entries; leave out their rows, or fill them in.")
     try:
         array = np.asarray(value)
+        if array.dtype == object and _is_numeric_frame(value):
+            array = value.to_numpy(dtype=np.float64, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`{name}` must be numbers in rows of equal length, got {describe(value)}."
@@ -25,6 +29,12 @@ def numbers_in(name: str, value: Any, finite: bool) -> np.ndarray:
     if finite and array.size and not np.isfinite([array.min(), array.max()]).all():
         raise ValueError(f"`{name}` must be finite, got NaN or infinity in {describe(value)}.")
     return array
+
+
+def _is_numeric_frame(value: Any) -> bool:
+    """Of pandas, whose nullable columns come to NumPy as objects."""
+    kinds = {getattr(each, "kind", "O") for each in np.ravel(getattr(value, "dtypes", ""))}
+    return kinds <= set("iuf") and hasattr(value, "to_numpy")
 
 
 def real_array(name: str, value: Any) -> np.ndarray:
@@ -86,6 +96,8 @@ def points(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns `t [n]` and `x [n, d]`. Unless `strict`, only the shapes are checked."""
     states = numbers_in("x", x, finite=strict)
+    if states.dtype.kind != "f":  # or the ends of a box would be rounded to compare with them
+        states = states.astype(np.float64)
     if states.shape == (dim,):
         states = states[None]
     if states.ndim != 2 or states.shape[1] != dim:

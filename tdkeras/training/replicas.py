@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -52,6 +53,23 @@ class Replicas:
         has_chief = "chief" in resolver.cluster_spec().jobs
         return not has_chief and resolver.task_type == "worker" and resolver.task_id == 0
 
+    @property
+    def has_workers(self) -> bool:
+        """Whether other processes take part."""
+        return self.count > max(len(devices.of_replicas(self.strategy)), 1)
+
+    def of_all(self, value: Any) -> list[Any]:
+        """Each replica's `value`, through JSON; the chief's is first. All workers must call it."""
+        if not self.has_workers:
+            return [value]
+        line = np.frombuffer(f"{json.dumps(value)}\n".encode(), np.uint8)
+        lines = self.gather(self.each(lambda _: tf.constant(line, tf.int64)))
+        return [*map(json.loads, lines.numpy().astype(np.uint8).tobytes().splitlines())]
+
+    def chiefs(self, value: Any) -> Any:
+        """The chief's `value`, so that all workers decide alike. All of them must call it."""
+        return self.of_all(value)[0]
+
     def each(self, make: Callable[[int], Any]) -> Any:
         """Gives every replica `make(its number)`, made on the host and kept on its own device."""
         homes = devices.of_replicas(self.strategy)
@@ -99,9 +117,8 @@ class Replicas:
 
     def check_same_step(self, step: int) -> None:
         """Workers that resumed from different checkpoints would silently drift apart."""
-        steps = self.gather(self.each(lambda _: tf.constant([step], tf.int64))).numpy()
-        if (steps != step).any():
+        if len(set(steps := self.of_all(step))) > 1:
             raise ValueError(
-                f"The workers found checkpoints of different steps, {steps.tolist()}. "
+                f"The workers found checkpoints of different steps, {steps}. "
                 "`checkpoint_dir` must be one directory that all of them can read."
             )

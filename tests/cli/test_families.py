@@ -12,8 +12,7 @@ from tdkeras.cli import main, origin
 from tdkeras.cli.call_family import CallFamily
 from tdkeras.cli.points import read_points
 from tdkeras.finance.black_scholes import call_greeks
-from tdkeras.storage.fingerprint import fingerprint
-from tests.helpers import ENVIRONMENT, python
+from tests.helpers import ENVIRONMENT, python, untrained
 
 PROBLEM = """
 import tdkeras as td
@@ -116,8 +115,7 @@ def test_only_a_catalogue_problem_is_rebuilt_unasked(solved, tmp_path):
         origin.rebuild(solved[0], None, [])
     with pytest.raises(origin.NotRebuiltError, match="does not say"):
         origin.rebuild(tmp_path, None, [])
-    stored = {"fingerprint": fingerprint(td.catalogue.merton_call(horizon=2))}
-    (tmp_path / "manifest.json").write_text(json.dumps(stored))
+    untrained(td.catalogue.merton_call(horizon=2)).save(tmp_path)
     origin.remember(tmp_path, "merton_call", ["strike=1.1"])
     with pytest.raises(origin.NotRebuiltError, match="another problem"):
         origin.rebuild(tmp_path, None, [])

@@ -64,17 +64,17 @@ def test_parameters_carry_through_saving_keras_and_serving(family, tmp_path):
 
 def test_calibration_finds_the_parameters_and_a_hidden_coordinate(family, anywhere):
     t, x = np.repeat([0.3, 0.6, 0.9], 8), np.tile(np.linspace(0.85, 1.15, 8), 3)[:, None]
-    fit = family.calibrate(t, x, family.value(t, x, parameters=POINT), weights=1 + t)
+    fit = family.calibrate(t, x, family.value(t, x, parameters=POINT), weights=1 + t, refine=False)
     assert fit.parameters == pytest.approx(POINT, rel=0.01)
     assert np.abs(fit.residuals).max() < 1e-5
     quotes, fixed = (
         family.value(t, 0 * x + 1.07, parameters=POINT),
         {"intensity": 1.4, "fall": -0.15},
     )
-    fit = family.calibrate(t, x, quotes, parameters=fixed, hidden=[0])
+    fit = family.calibrate(t, x, quotes, parameters=fixed, hidden=[0], refine=False)
     assert (fit.hidden[0], fit.parameters["vol"]) == pytest.approx((1.07, 0.2), rel=1e-3)
     with pytest.warns(td.AccuracyWarning, match="edge of the box, with vol = 0.4"):
-        family.calibrate(t, x, price(t, x, 0.6, **fixed), parameters=fixed)
+        family.calibrate(t, x, price(t, x, 0.6, **fixed), parameters=fixed, refine=False)
 
 
 def test_estimates_hold_the_exact_values_far_out_of_the_money_too(family):
@@ -95,8 +95,8 @@ def test_refining_fits_the_equation_and_not_the_network(family, capsys):
     )
     quotes, fixed = price(1 - left, x, **POINT), {"intensity": 1.4, "fall": -0.15}
     fit = functools.partial(poor.calibrate, 1 - left, x, quotes, parameters=fixed)
-    assert abs(fit(transform=implied).parameters["vol"] - 0.2) > 0.005
-    refined = fit(transform=implied, refine=True, paths=64, progress=True)
+    assert abs(fit(transform=implied, refine=False).parameters["vol"] - 0.2) > 0.005
+    refined = fit(transform=implied, paths=64, progress=True)  # as it has its problem
     assert refined.parameters["vol"] == pytest.approx(0.2, abs=0.001)
     truth = price(1 - left, x, **refined.parameters) - quotes
     assert (np.abs(refined.residuals - truth) < refined.pricing_error).sum() >= 5
@@ -120,12 +120,13 @@ def test_refining_says_when_a_target_is_out_of_the_transforms_reach(family):
 def test_the_uncertainty_is_that_of_least_squares(family, rng, anywhere):
     t, x = np.repeat([0.3, 0.6], 10), np.tile(np.linspace(0.9, 1.1, 10), 2)[:, None]
     quotes = family.value(t, x, parameters=POINT) + 1e-3 * rng.normal(size=20)
-    fit = family.calibrate(t, x, quotes, parameters={"intensity": 1.4, "fall": -0.15})
+    options = {"parameters": {"intensity": 1.4, "fall": -0.15}, "refine": False}
+    fit = family.calibrate(t, x, quotes, **options)
     vegas = family.sensitivities(t, x, parameters=fit.parameters)["vol"]
     error = np.linalg.norm(fit.residuals) / 19**0.5 / np.linalg.norm(vegas)
     assert fit.uncertainty == {"vol": pytest.approx(2.093 * error, rel=1e-3)}
     assert fit.pricing_error is None
-    one = family.calibrate(t[:1], x[:1], quotes[:1], parameters={"intensity": 1.4, "fall": -0.15})
+    one = family.calibrate(t[:1], x[:1], quotes[:1], **options)
     assert one.uncertainty == {"vol": np.inf}
 
 

@@ -63,13 +63,13 @@ def recipe(name):
     return td.PaperRecipe(**RECIPE) if name == "paper" else td.Recipe(**RECIPE)
 
 
-def note():
+def note(coupon_level=0.7):
     """Events, a flag, a boundary that sets it, and a ranking of unlike assets."""
     return td.finance.autocallable(
         spots=[52.0, 110.0, 87.0],
         dates=[0.5, 1.0],
         coupon=4.0,
-        coupon_level=0.7,
+        coupon_level=coupon_level,
         knock_in_level=0.6,
         monitoring="continuous",
         rate=0.03,

@@ -15,6 +15,7 @@ from tests.helpers import FORMAT_1
 
 RELEASES = FIRST, SECOND, THIRD = [FORMAT_1.with_name(f"release_{n}") for n in (1, 2, 3)]
 INTERFACES = {each: json.loads((each / "interface.json").read_text()) for each in RELEASES}
+CHANGED_DEFAULTS = {("Solution.calibrate", "refine"): "None"}  # each is in CHANGELOG.md
 each_release = pytest.mark.parametrize(
     "interface", INTERFACES.values(), ids=["5697f34", "db4928e", "c9411a4"]
 )
@@ -30,6 +31,7 @@ def test_names_arguments_and_their_defaults_are_kept(interface):
         released = [each for each in released if each[0] != "self"]
         for place, (argument, kind, default) in enumerate(released):
             assert now[argument].kind.name == kind, (name, argument)
+            default = CHANGED_DEFAULTS.get((name, argument), default)
             assert default is None or repr(now[argument].default) == default, (name, argument)
             assert kind == "KEYWORD_ONLY" or list(now)[place] == argument, (name, argument)
         for added in now.keys() - {argument for argument, *_ in released}:
@@ -53,10 +55,12 @@ def signatures_of(solution, folder):
     def described(specs):
         return {name: [spec.dtype.name, spec.shape.as_list()] for name, spec in specs.items()}
 
-    signatures = tf.saved_model.load(str(solution.export(folder))).signatures
+    version = solution.export(folder, change_interface=True)
+    signatures = tf.saved_model.load(str(version)).signatures
     return {
         name: [described(f.structured_input_signature[1]), described(f.structured_outputs)]
         for name, f in signatures.items()
+        if not name.startswith("checked_")
     }
 
 

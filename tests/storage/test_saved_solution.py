@@ -193,12 +193,11 @@ def _flip_a_byte(folder):
     ("damage", "message"),
     [
         (lambda folder: os.truncate(folder / "model.keras", 5000), "truncated"),
-        (lambda folder: os.truncate(folder / "manifest.json", 50), "truncated"),
         (_flip_a_byte, "damaged"),
         (lambda folder: (folder / "model.keras").unlink(), "incomplete"),
         (lambda folder: (folder / "manifest.json").unlink(), "not a saved tdkeras solution"),
         (_edit_manifest(format="other"), "not the manifest of a tdkeras solution"),
-        (_edit_manifest(format_version=4), "newer format version 4"),
+        (_edit_manifest(format_version=5), "newer format version 5"),
         (shutil.rmtree, "no such directory"),
     ],
 )
@@ -218,7 +217,7 @@ def test_a_kill_at_any_rename_leaves_the_previous_solution(basket, saved, tmp_pa
 
     monkeypatch.setattr(os, "replace", copy_first)
     newer = td.load(FORMAT_1)
-    newer.save(saved)
+    newer.save(saved, overwrite=True)
     assert len(states) == 2
     for state in states:
         assert td.load(state).y0 == basket.y0

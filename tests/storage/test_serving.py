@@ -223,9 +223,9 @@ def test_a_bad_row_does_not_fail_a_boundary_that_looks_up_and_inverts(tmp_path):
 
 def test_warm_up_records_parse_and_replay(basket, version, served):
     requests = list(warm_up_requests(version))
-    assert {signature for signature, _ in requests} == {"serving_default", "value"}
+    sizes = {(signature, len(value)) for signature, inputs in requests for value in inputs.values()}
+    assert sizes == {(name, rows) for name in served.signatures for rows in (1, 2)}  # each branch
     for signature, inputs in requests:
-        assert {len(value) for value in inputs.values()} == {1}  # fits any max_batch_size
         np.testing.assert_allclose(served.signatures[signature](**inputs)["u"], basket.y0, 1e-5)
 
 

@@ -7,7 +7,6 @@ import os
 import random
 import shutil
 import signal
-import socket
 
 import numpy as np
 import pytest
@@ -32,6 +31,7 @@ from tests.training.training_job import (
     branching_on_replicas,
     job,
     job_that_leaves_a_copy,
+    loopback_cluster,
     mirrored,
     worker,
 )
@@ -80,10 +80,7 @@ def test_a_drift_that_branches_is_solved_on_replicas_with_few_threads():
 
 
 def start_workers(folder, die_at=None):
-    with socket.socket() as first, socket.socket() as second:
-        for probe in (first, second):
-            probe.bind(("127.0.0.1", 0))
-        cluster = {"worker": [f"127.0.0.1:{probe.getsockname()[1]}" for probe in (first, second)]}
+    cluster = loopback_cluster()
     return [
         started(
             job,

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import time
 
 import numpy as np
@@ -22,6 +23,13 @@ def mirrored():
     halves = [tf.config.LogicalDeviceConfiguration()] * 2
     tf.config.set_logical_device_configuration(tf.config.list_physical_devices("CPU")[0], halves)
     return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+
+
+def loopback_cluster():
+    with socket.socket() as first, socket.socket() as second:
+        for probe in (first, second):
+            probe.bind(("127.0.0.1", 0))
+        return {"worker": [f"127.0.0.1:{probe.getsockname()[1]}" for probe in (first, second)]}
 
 
 def worker(cluster, index):
