@@ -146,7 +146,10 @@ def _measure(cell: str, surfaces: dict[str, Surface], solution: Any) -> Result:
     if cell not in _FITS:
         return found | {"trials": [estimated(solution(), surface, best, seed) for seed in seeds]}
     fit = functools.partial(calibrated, solution(), surface, fixed)
-    return found | {"network": fit(), "trials": [fit(refine=True, seed=seed) for seed in seeds]}
+    return found | {
+        "network": fit(refine=False),
+        "trials": [fit(refine=True, seed=seed) for seed in seeds],
+    }
 
 
 def _row(cell: str, result: Result) -> list[str]:

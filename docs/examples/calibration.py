@@ -45,7 +45,10 @@ def implied(prices):
 
 quotes = merton(vol=0.16, intensity=0.6, fall=-0.2)
 chain = {"t": 1 - maturity, "x": spot[:, None], "targets": quotes, "transform": implied}
-fits = {"plain": solution.calibrate(**chain), "refined": solution.calibrate(**chain, refine=True)}
+fits = {
+    "plain": solution.calibrate(**chain, refine=False),
+    "refined": solution.calibrate(**chain, refine=True),
+}
 
 # %% check
 for name, fit in fits.items():

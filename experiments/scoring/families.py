@@ -76,7 +76,9 @@ def _calibrate(solution: td.Solution, seed: int) -> tuple[float, float]:
     weights, x = 1 / call_greeks(quotes, spots, 1.0, left)[2], np.outer(spots, [1, 0])
     with warnings.catch_warnings(action="ignore", category=td.AccuracyWarning):
         began = time.perf_counter()
-        fit = solution.calibrate(solution.horizon - left, x, calls, hidden=[1], weights=weights)
+        fit = solution.calibrate(
+            solution.horizon - left, x, calls, hidden=[1], weights=weights, refine=False
+        )
         seconds = time.perf_counter() - began
     repriced = bates_calls(Bates(**fit.parameters), spots, fit.hidden[0], left)
     return seconds, float(1e4 * np.abs(volatilities(repriced, spots, left) - quotes).mean())

@@ -29,6 +29,7 @@ class Smoothness(NamedTuple):
     has_slope: (
         np.ndarray
     )  # for each column of a state: false on a lattice that functions jump along
+    policy: bool = True  # false if the best one is bang-bang
 
 
 def smoothness_of(dynamics: Dynamics, pilot: Pilot) -> Smoothness:
@@ -90,7 +91,26 @@ def _smoothness(dynamics: Dynamics, pilot: Pilot, held: np.ndarray) -> Smoothnes
         ),
         boundary_noise=noise,
         has_slope=~held,
+        policy=not _is_linear_in_action(dynamics, t, x),
     )
+
+
+def _is_linear_in_action(dynamics: Dynamics, t: np.ndarray, x: np.ndarray) -> bool:
+    """Whether the Hamiltonian is, but for kinks."""
+    coefficients, control = dynamics.coefficients, dynamics.coefficients.control
+    bends = [coefficients.volatility, *(term.effect for term in coefficients.jumps)]
+    if not control or any(part.reads("action") for part in bends if part):
+        return False
+    # So short a move meets no kink on most rows, even with many actions.
+    ends = [control.trial_actions(len(x), (share, share + 0.6)) for share in (0.2, 0.201, 0.202)]
+    states = [tf.constant(np.hstack([x, action]), tf.float64) for action in ends]
+    rates = [term.varying_rate for term in coefficients.jumps if term.varying_rate]
+    for function in (coefficients.drift, lambda s, y: coefficients.flat_driver(s, y, 0.0), *rates):
+        low, middle, high = (function(tf.constant(t, tf.float64), y).numpy() for y in states)
+        is_bent = np.abs(low + high - 2 * middle) > 1e-5 * np.abs(high - low) + 1e-12 * np.abs(low)
+        if (is_bent.mean(axis=0) > 0.5).any():
+            return False
+    return True
 
 
 def _is_continuous(event: EventRule, x: np.ndarray, typical_u: float, held: np.ndarray) -> bool:

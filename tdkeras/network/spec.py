@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import warnings
 from collections.abc import Callable
@@ -172,6 +173,9 @@ def _inputs(found: Analysis, terminal: dict[str, Any] | None, typical_u: float) 
     coordinates = Coordinates.fit(pilot.x, pilot.domain.whole_floor)
     dates = np.append(stiffness.knots[1:][stiffness.is_date][:-1], problem.horizon)
     time_features = TimeFeatures.fit(stiffness.knots, dates, stiffness.time_columns)
+    parts = dynamics.coefficients.driver, dynamics.coefficients.drift
+    if problem.control and not problem.pace and any(part.reads("t") for part in parts):
+        time_features = dataclasses.replace(time_features, waves=8)
     fields: dict[str, Any] = {
         "clock": time_features.to_json(),
         "coordinates": coordinates.to_json(),

@@ -28,6 +28,7 @@ class TimeFeatures(Record):
     knots: np.ndarray  # [spans + 1]
     dates: np.ndarray  # the knots at which u jumps, and T
     table: np.ndarray  # [spans, 2, c]: columns at both ends of each span; linear between
+    waves: int = 0  # cosines over the horizon, for the seasons of a policy
 
     @classmethod
     def fit(cls, knots: np.ndarray, dates: np.ndarray, turning: np.ndarray) -> TimeFeatures:
@@ -49,7 +50,7 @@ class TimeFeatures(Record):
     def size(self) -> int:
         if self.is_endless:
             return 0
-        return 3 + 3 * (len(self.dates) > 1) + self.table.shape[2]
+        return 3 + 3 * (len(self.dates) > 1) + self.table.shape[2] + self.waves
 
     def __call__(self, t: tf.Tensor) -> Reading:
         if self.is_endless:
@@ -66,6 +67,9 @@ class TimeFeatures(Record):
             span, before, length = _span(self.knots, t)
             first, last = tf.unstack(tf.gather(tf.constant(self.table, t.dtype), span), axis=1)
             columns.append(first + (last - first) * (before / length)[:, None])
+        if self.waves:
+            turns = tf.constant(np.pi * np.arange(1, self.waves + 1), t.dtype)
+            columns.append(tf.cos(left[:, None] * turns))
         return Reading(left, near, tf.concat(columns, axis=1))
 
 

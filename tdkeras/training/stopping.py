@@ -71,12 +71,15 @@ def _in_stages(run: Run, reporter: Reporter, tolerance: float) -> tuple[Solution
             estimate = verifier.field_within(rng, paths, tolerance)
         except FloatingPointError as error:
             return run.trained_model(weights), f"The `tolerance` is not checked: {error}"
-        outcome = Outcome(run.stage, estimate.error, estimate.at_most)
-        if estimate.is_within(tolerance):
+        # Unlike machines round differently, and all must decide alike.
+        found = bool(estimate.is_within(tolerance)), float(estimate.error), float(estimate.at_most)
+        is_met, *errors = run.replicas.chiefs(found)
+        outcome = Outcome(run.stage, *errors)
+        if is_met:
             lost, doubt = _beyond_the_field(run, verifier, estimate.size)
             if size := estimate.size:
                 lost += verifier.exercise_gap(rng, (tolerance - lost) * size) / size
-            if lost <= tolerance:
+            if (lost := run.replicas.chiefs(float(lost))) <= tolerance:
                 return run.trained_model(weights), doubt
             outcome = Outcome(run.stage, lost, lost)
         if outcome.at_most <= min((each.at_most for each in run.outcomes), default=np.inf):
