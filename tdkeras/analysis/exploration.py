@@ -73,11 +73,19 @@ class Exploring(Policy):
         # A shift that all components share takes a sum of many of them to its extremes too.
         shifts = rng.normal(size=(PATHS, len(first.centre))) + rng.normal(size=(PATHS, 1))
         shifts *= first.exploration / 2**0.5 * (self._eighth < 6)
-        raw = first.raw(t / dynamics.problem.horizon, x) + tf.constant(shifts, x.dtype)
+        raw = first.raw(t / dynamics.problem.horizon, x) + tf.constant(
+            shifts[: x.shape[0]], x.dtype
+        )
         actions = dynamics.allowed(t, x, first.map(control).action(raw), h)
         if not self._learned:
             return actions
-        return tf.where(self._eighth < 4, actions, self._learned.action(t, x, h))
+        return tf.where(self._eighth[: x.shape[0]] < 4, actions, self._learned.action(t, x, h))
+
+    def is_lost(self, x: tf.Tensor) -> Any:
+        if not (first := self._actions):
+            return False
+        mean, spread = (tf.constant(a, x.dtype) for a in (first.mean, first.spread))
+        return tf.reduce_any(tf.abs(x - mean) > 1e3 * spread, axis=1)
 
     def worth_of_outcomes(
         self, rules: Rules, t: tf.Tensor, states: list[tf.Tensor], uniform: tf.Tensor
@@ -86,7 +94,7 @@ class Exploring(Policy):
         if not self._learned:
             return random
         learned = self._learned.worth_of_outcomes(rules, t, states, uniform)
-        return tf.where(np.tile(self._eighth[:, 0] < 4, rules.outcomes), random, learned)
+        return tf.where(np.tile(self._eighth[: t.shape[0], 0] < 4, rules.outcomes), random, learned)
 
     def girsanov_drift(
         self, interval: Interval, state: tf.Tensor, here: Local | None = None
@@ -94,18 +102,20 @@ class Exploring(Policy):
         if not self._exploration:
             return None
         typical, gain, rows, _, distant = self._exploration
-        theta = tf.zeros([PATHS, self._dynamics.diffusion.size], state.dtype)
+        count = state.shape[0]
+        eighth, rows = self._eighth[:count], rows[:: PATHS // count][:count]
+        theta = tf.zeros([count, self._dynamics.diffusion.size], state.dtype)
         if len(rows):
             u, z = typical + 0 * interval.t, _trial_z(self._dynamics.problem, gain)[1][rows]
             at = {"u": u, "z": tf.constant(z, u.dtype), "nonlocal_term": 0 * u}
             theta = driver_drift(self._dynamics, interval, state, **at)
         if distant:
             rng = np.random.default_rng(0)
-            strengths = rng.random((PATHS, 1)) ** 0.5  # plain paths stand in for weak drifts
-            theta += tf.constant(strengths * rng.choice(distant.drifts, PATHS), state.dtype)
-        theta = tf.where(self._eighth % 4 < 2, theta, tf.zeros_like(theta))
+            strengths = rng.random((count, 1)) ** 0.5  # plain paths stand in for weak drifts
+            theta += tf.constant(strengths * rng.choice(distant.drifts, count), state.dtype)
+        theta = tf.where(eighth % 4 < 2, theta, tf.zeros_like(theta))
         if self._learned and len(rows):
-            return tf.where(self._eighth < 6, theta, self._learned.girsanov_drift(interval, state))
+            return tf.where(eighth < 6, theta, self._learned.girsanov_drift(interval, state))
         return theta
 
 

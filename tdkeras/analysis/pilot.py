@@ -50,13 +50,19 @@ class Pilot(NamedTuple):
 
 def run_pilot(dynamics: Dynamics, policy: Policy, rng: np.random.Generator) -> Pilot:
     problem, grid = dynamics.problem, dynamics.grid
-    x = tf.constant(dynamics.draw_starts(rng, PATHS), dynamics.dtype)
-    paths = starts = PathState(tf.zeros(PATHS, dynamics.dtype), x)
+    length, count = grid.intervals, PATHS
+    if pace := problem.pace:
+        length = math.ceil(length * max(1, _AGES * grid.mean_age / pace.window))
+    if problem.pace or problem.control:  # a long path sees more states
+        count //= int(np.clip(length // 48, 1, 4))
+    x = tf.constant(dynamics.draw_starts(rng, count), dynamics.dtype)
+    paths = starts = PathState(tf.zeros(count, dynamics.dtype), x)
+
     rates = [term.varying_rate for term in problem.coefficients.jumps if term.varying_rate]
 
     def is_sound(y: tf.Tensor) -> tf.Tensor:
         drift = problem.coefficients.drift(tf.zeros_like(y[:, 0]), y)
-        return tf.reduce_all(tf.math.is_finite(y + drift), axis=1)
+        return tf.reduce_all(tf.math.is_finite(y + drift), axis=1) & tf.logical_not(policy.is_lost(y))
 
     # An exploring action may lead to ruin. That path begins again.
     restarts = Restarts(starts, (lambda y, _: ~is_sound(y)) if problem.control else None)
@@ -64,7 +70,7 @@ def run_pilot(dynamics: Dynamics, policy: Policy, rng: np.random.Generator) -> P
     @Program
     def step(before: PathState, seed: tf.Tensor, tables: Tables) -> tuple[PathStep, tf.Tensor]:
         """Also whether the rates were finite and not negative."""
-        noise = training_paths.path_noise(dynamics, seed, PATHS)
+        noise = training_paths.path_noise(dynamics, seed, before.x.shape[0])
         made = training_paths.advance(dynamics, policy, before, noise, tables, restarts)
         if problem.control:
             ends = tf.where(is_sound(made.moved.x)[:, None], made.moved.x, before.x)
@@ -74,9 +80,6 @@ def run_pilot(dynamics: Dynamics, policy: Policy, rng: np.random.Generator) -> P
 
     visited, finals, dated, exits, moves = [paths], [], [], [], []
     tables = dynamics.tables(rng)
-    length = grid.intervals
-    if pace := problem.pace:
-        length = math.ceil(length * max(1, _AGES * grid.mean_age / pace.window))
     stride, count = math.ceil(length / _KEPT_STEPS), length + grid.spans + 2
     for index in range(count):
         before = paths

@@ -136,7 +136,8 @@ def lifetime(paths: Paths, is_discounted: bool = True) -> float:
 
 def growth(paths: Paths) -> float:
     """Of the discounted rewards, from the first quarter of the paths to the last."""
-    sizes = np.median(np.nan_to_num(np.abs(paths.weight * paths.income)), axis=1)
+    sizes = np.nan_to_num(np.abs(paths.weight * paths.income), posinf=1e300)
+    sizes = np.median(sizes, axis=1)
     first, *_, last = (part.mean() for part in np.array_split(sizes, 4))
     return float(last / first) if first else 0.0
 
@@ -157,9 +158,8 @@ def rate_of(problem: PIDE, policy: FirstPolicy | None, paths: Paths) -> float:
     rates = [np.median(forgets[variance > 0]) if (variance > 0).any() else 0.0]
     rates.append(np.median(spectral_radii(lambda y: drift(t, with_action(y, held))[:, :width], x)))
     if policy and drift.reads("action"):
-        # A target makes up for the holding of an action, so this needs fewer intervals.
         radii = spectral_radii(lambda y: drift(t, with_action(y, rule(t, y)))[:, :width], x)
-        rates.append(np.median(radii) / 4)
+        rates.append(np.median(radii))
     return float(np.nanmax([0.0, *rates]))
 
 

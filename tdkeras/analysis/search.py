@@ -120,10 +120,10 @@ class _Search:
             looks.append(self.policy)
             if may_stop and looks[3:]:
                 gain, noise, size = readings.compare(ours, self._earnings(looks[-3]))
-                if gain <= max(noise, 2e-3 * size):
+                # Steps on long paths are dear, so must gain more.
+                is_dear = count * len(self.marks) > steps * USUAL_INTERVALS
+                if gain <= max(noise, size * (0.1 if is_dear else 2e-3)):
                     break
-            if may_stop and count * len(self.marks) > steps * 2 * USUAL_INTERVALS:
-                break  # long paths get fewer steps
         # Noise alone would move an action off a bound at which it is best.
         gain, noise, _ = readings.compare(*map(self._earnings, (self.policy, looks[0])))
         self.policy = self.policy if gain > noise else looks[0]
@@ -232,7 +232,7 @@ class _Search:
         for _ in range(8 * bool(self.problem.pace)):
             before = self.marks[-1]
             self._resize_window(self._roll(self.policy, self._trials[0]), may_grow=False)
-            if 0.7 < self.marks[-1] / before < 1.4:
+            if 0.6 < self.marks[-1] / before < 1.5:
                 break
 
     def _resize_window(self, paths: Paths, may_grow: bool = True) -> None:
@@ -246,9 +246,12 @@ class _Search:
         rate = max(rate, self._constant_rate() / MOST_JUMPS, *self._stiffness.compensator_rates)
         haste = readings.typical(paths, paths.haste, 0.9)
         wanted = min(wanted, count / (rate + 1e-300), window / (4 * haste + 1e-300))
-        if self.policy and readings.growth(paths) > 20:
-            wanted = min(wanted, window / 2)
-        self.marks = np.linspace(0, np.clip(wanted, window / 4, 4 * window), count + 1)
+        self.marks = np.linspace(0, np.clip(wanted, window / 4, 2 * window), count + 1)
+        # Under a policy that is not yet stable, the last steps would drown all others.
+        for _ in range(8 * bool(self.policy)):
+            if readings.growth(self._roll(self.policy, self._trials[0])) < 100:
+                break
+            self.marks = 0.7 * self.marks
 
     def _constant_rate(self) -> float:
         return sum(each.rate for each in self.rollout.dynamics.jumps if not each.rate_changes)

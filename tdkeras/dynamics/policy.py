@@ -72,6 +72,10 @@ class Policy:
         bonus = 10 * tf.maximum(tf.abs(paid), tf.reduce_max(tf.abs(states[0]), axis=1) + 1)
         return tf.reshape(tf.cast(liked, t.dtype) * bonus, [-1])
 
+    def is_lost(self, x: tf.Tensor) -> Any:
+        """Whether a path has gone so far astray that it should begin again."""
+        return False
+
     def acting(self, t: tf.Tensor, x: tf.Tensor, h: Any = None) -> tf.Tensor:
         """x, followed by the action if there is one."""
         return with_action(x, self.action(t, x, h))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -124,7 +125,7 @@ class Dynamics:
                 else CommutingJumps(own, problem, dtype, most)
             )
         self.controls_rates = any(process.rate_is_controlled for process in self.jumps)
-        self.lattice = scheme.lattice
+        self.lattice, self._has_drift = scheme.lattice, True
         self._blocks = [self.diffusion.size] + [process.small_size for process in self.jumps]
         self.brownian_size = sum(self._blocks)
         self.has_brownian = self.coefficients.has_diffusion or any(self._blocks[1:])
@@ -135,6 +136,12 @@ class Dynamics:
             or (is_still and [process.is_compensated for process in self.jumps] == [False])
         )
         self.has_rare_jumps = sum(self.rates) * longest <= _RARE_JUMPS
+
+    def without_drift(self) -> Dynamics:
+        """The same noise and jumps alone, with no events."""
+        twin = copy.copy(self)
+        twin.rules, twin._has_drift = self.rules._replace(events=()), False
+        return twin
 
     def _groups(self) -> list[list[int]]:
         """Which measures are simulated as one, their superposition."""
@@ -357,7 +364,7 @@ class Dynamics:
 
     def _drift(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         x = self.problem.inside(x)
-        drift = self.coefficients.drift(t, x)
+        drift = self.coefficients.drift(t, x) if self._has_drift else tf.zeros_like(x)
         for process in self.jumps:
             if process.compensates_in_drift:
                 drift -= process.mean_drift(t, x)

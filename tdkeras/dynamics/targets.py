@@ -107,14 +107,15 @@ def td_target(
         moves = dynamics.without_action(process.martingale(ts + margin, xs, hs, table, jumps))
         change -= tf.reduce_sum(slope * moves, axis=1)
     expected = tf.add_n(tf.unstack(weights * tf.reshape(change, [count, -1])))
-    if action is not None:
+    if action is not None and (dynamics.has_brownian or dynamics.jumps):
         # The gain from a fresh action grows from nothing, so Radau's rule needs it at one time.
         part = Interval(t, 2 / 3 * h, t < 0)
         picked = one_branch(branches(dynamics, part.h, rates, sensitivity, noise, tables), noise)
-        if theta is not None:
-            picked = picked._replace(draw=dynamics.with_drift(picked.draw, theta, part.h))
-        step = transition(dynamics, part, x, picked.draw, tables)
-        gain = _gain_from_acting_again(dynamics, network, policy, step, action, h, noise, tables)
+        # What the drift changes costs only h². And where a policy switches to and fro along it, the
+        # gain would sustain any ridge in u.
+        step = transition(dynamics.without_drift(), part, x, picked.draw, tables)
+        shaken = t, step.states[0]
+        gain = _gain_from_acting_again(dynamics, network, policy, *shaken, action, h, noise, tables)
         weight = picked.weights * step.move.likelihood * _survival(dynamics, step)
         expected += tf.where(weight != 0, 3 / 4 * h * weight * gain, 0)
     if coefficients.reads_jumps:
@@ -155,14 +156,14 @@ def _gain_from_acting_again(
     dynamics: Dynamics,
     network: Network,
     policy: Policy,
-    step: Transition,
+    t: tf.Tensor,
+    x: tf.Tensor,
     held: tf.Tensor,
     h: tf.Tensor,
     noise: Noise,
     tables: Tables,
 ) -> tf.Tensor:
-    """The Hamiltonian of the policy's action at the step's end, less that of the held one."""
-    t, x = step.end, step.states[0]
+    """The Hamiltonian of the policy's action here, less that of the held one."""
     there = local_solution(dynamics, network, t, x)
     # The noise of another row, as this one's has chosen the branch.
     noise = Noise(*(tf.roll(part, t.shape[0] // 2, 0) for part in noise))

@@ -173,7 +173,8 @@ class PolicyIteration(TemporalDifference):
     def _losses(self, targets: Targets, noise: Any, tables: Any, tape: tf.GradientTape) -> Any:
         parts = super()._losses(targets, noise, tables, tape)
         if noise:
-            parts.append(policy_loss(self.dynamics, self.model, targets, noise, tables, tape))
+            given = targets, noise, tables, tape, self.plan.smoothness.policy
+            parts.append(policy_loss(self.dynamics, self.model, *given))
         return parts
 
     def _moved(self, state: State, weights: Matrices, steps: tf.Tensor) -> Matrices:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import os
 
 import tensorflow as tf
 
@@ -28,6 +27,7 @@ def policy_loss(
     draws: tuple[tf.Tensor, Noise],
     tables: Tables,
     tape: tf.GradientTape,
+    is_smooth: bool,
 ) -> tf.Tensor:
     """Its gradient is that of the mean Hamiltonian; its value, the mean square of the slopes.
 
@@ -51,12 +51,9 @@ def policy_loss(
         hamiltonian = Hamiltonian(dynamics, network.outputs_at, t, x, here, noise, tables)
         allowed = functools.partial(dynamics.allowed, t, x)
         action = allowed(head.map.off_bounds(head.map.action(raw)))
-        # The target for ∇u is free of the error of the network's fit.
-        misfit = (
-            (targets.gradient - here.gradient)
-            * targets.has_gradient
-            * float(os.environ.get("MIS", 1))
-        )
+        # The target for ∇u is free of the fit's error. But its noise would draw a bang-bang action
+        # off its bound, where only the inward half of it counts.
+        misfit = (targets.gradient - here.gradient) * targets.has_gradient * float(is_smooth)
 
         def worth(action: tf.Tensor) -> tf.Tensor:
             drift = dynamics.coefficients.drift(t + dynamics.grid.margin, with_action(x, action))
@@ -68,7 +65,6 @@ def policy_loss(
         far = allowed(head.map.action(raw + _FAR * shifts))
         way, gain = far - action, worth(far) - value
         surprise = tf.nn.relu(gain - tf.nn.relu(tf.reduce_sum(slope * way, axis=1)))
-        surprise *= float(os.environ.get("FAR", 1))
         size = head.map.size(action)
         way = tf.math.divide_no_nan(way, size)
         pull = way * tf.math.divide_no_nan(surprise, tf.reduce_sum(way**2, axis=1))[:, None]

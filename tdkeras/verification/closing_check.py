@@ -52,7 +52,8 @@ def gross_error(
     verifier: Verifier, pilot: Pilot, paths: int, rng: np.random.Generator
 ) -> str | None:
     """What is wrong, if anything. What a first look suspects, a closer one must settle."""
-    finding, is_suspect = _look(verifier, pilot, paths, rng, rounds=1, refinement=1)
+    finer = 1 + bool(verifier.plan.actions)  # so as to see what the holding of an action costs
+    finding, is_suspect = _look(verifier, pilot, paths, rng, rounds=1, refinement=finer)
     if is_suspect and not finding:
         return _look(verifier, pilot, paths, rng, rounds=_CLOSER, refinement=2)[0]
     return finding
