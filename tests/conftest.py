@@ -28,7 +28,10 @@ def pytest_configure():
 def pytest_collection_modifyitems(items):
     """The longest files start first, so that the workers end together."""
     longest = [
+        "textbook",
         "long_runs",
+        "units",
+        "first_guesses",
         "never_silently_wrong",
         "solver",
         "conditions",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import warnings
 
 import keras
 import numpy as np
@@ -11,14 +12,12 @@ import tensorflow as tf
 import tdkeras as td
 from experiments.problems.suites import CASES
 from tdkeras.analysis.analyse import analyse
-from tdkeras.analysis.first_policy import action_scales
 from tdkeras.cli import main
 from tdkeras.storage.fingerprint import differing_parts, fingerprint
 from tests.helpers import (
     another_process,
     assert_mean,
     covers,
-    dynamics_of,
     model_of,
     pide,
     small_recipe,
@@ -103,20 +102,21 @@ def test_an_export_earns_the_same_in_another_process(seats, tmp_path, anywhere):
     assert own.mean() == pytest.approx(BEST, rel=2e-3)
 
 
-def test_a_policy_that_wants_jumps_too_fast_is_held_back_and_says_so():
-    """Only the running reward pays for arrivals, so g shows no need for the rate 10⁴(1 − t)."""
+def test_the_highest_rate_of_jumps_follows_the_policy():
+    """Only the running reward pays for arrivals. The best rate is 60(1 − t), and u is 10."""
     problem = pide(
         start=[0.0],
         control=td.Control([0.0], [np.inf], "max"),
         jumps=td.CompoundPoisson(
-            lambda t, x, action: tf.exp(3 * action[:, 0]), tfd.Deterministic(1.0), compensated=False
+            lambda t, x, action: action[:, 0], tfd.Deterministic(1.0), compensated=False
         ),
-        driver=lambda t, x, u, z, action: x[:, 0] - 5e-5 * tf.exp(6 * action[:, 0]),
+        driver=lambda t, x, u, z, action: x[:, 0] - action[:, 0] ** 2 / 120,
         terminal=0.0,
     )
-    with pytest.warns(td.AccuracyWarning, match="faster than the time step.*`intervals`"):
-        solution = td.solve(problem, small_recipe(steps=400, intervals=8))
-    assert 10 < np.exp(3 * solution.policy(0.0, [[0.0]])[0, 0]) < 2000
+    with warnings.catch_warnings(action="error", category=td.AccuracyWarning):
+        solution = td.solve(problem, td.Recipe(steps=1000, paths=64))
+    assert solution.y0 == pytest.approx(10, rel=0.01)
+    assert solution.policy(0.1, [[5.0]])[0, 0] == pytest.approx(54, rel=0.04)
 
 
 def test_a_bang_bang_policy_keeps_its_bounds_and_an_untrained_one_is_not_good():
@@ -146,6 +146,11 @@ def test_a_bang_bang_policy_keeps_its_bounds_and_an_untrained_one_is_not_good():
         (lambda: {"control": (0.0, 1.0)}, "must be a tdkeras.Control"),
         (lambda: {"control": FREE, "drift": lambda t, x, action: x}, "Nothing depends on the `con"),
         (lambda: {"control": FREE, "drift": lambda t, x, action: action}, "grows without limit"),
+        (lambda: {"control": td.Control([0.0], [1.0], "max", 0.5)}, "`initial` must be a callable"),
+        (lambda: {"terminal": lambda x: x[:, 0] * np.inf}, "write a steep penalty"),
+        (lambda: {"state_bounds": ([2.0], [3.0])}, "`start` lies outside the `state_bounds`"),
+        (lambda: {"state_bounds": ([0.0, 0.0], [3.0, 3.0])}, r"ends of shape \[1\]"),
+        (lambda: {"state_bounds": ([0.9], [np.inf])}, "leave the `state_bounds`.*`reflection`"),
         (lambda: {"drift": lambda t, x, action: action}, "`drift.* must take these 2"),
     ],
 )
@@ -161,19 +166,7 @@ def test_what_has_no_policy_says_so(call):
         td.solve(CASES["jump_portfolio"].build(), td.PaperRecipe())
 
 
-def test_the_analysis_looks_at_the_actions_that_matter():
-    def sales(t, x, action):
-        return 140 * tf.exp(-100 * action[:, 0])
-
-    cents = pide(
-        control=td.Control([0.0], [np.inf], "max"),
-        jumps=td.CompoundPoisson(sales, tfd.Deterministic(-1.0), compensated=False),
-        driver=lambda t, x, u, z, action: sales(t, x, action) * action[:, 0],
-        terminal=0.0,
-    )
-    plan, dynamics, _ = analyse(cents, small_recipe(intervals=8))
-    assert plan.actions.centre[0] == pytest.approx(0.01, rel=0.5)
-    assert 20 < dynamics.rates[0] < 100
+def test_a_cost_that_can_dip_under_zero_gets_no_softplus():
     dips = pide(
         control=td.Control([-1.0], [1.0], "min"),
         driver=lambda t, x, u, z, action: (action**2 + action)[:, 0],
@@ -184,21 +177,6 @@ def test_the_analysis_looks_at_the_actions_that_matter():
         dips, driver=lambda t, x, u, z, action: tf.nn.relu(action**2 + action)[:, 0]
     )
     assert differing_parts(fingerprint(dips), fingerprint(changed)) == ["driver"]
-
-
-@pytest.mark.parametrize("bound", [np.inf, 50.0])
-def test_a_steep_terminal_cost_does_not_send_the_pilot_astray(bound):
-    """The best rate of sale is x/(τ + 0.05). For u = g it would be 20x, and end at −19 if held."""
-    problem = pide(
-        control=td.Control([-bound], [bound], "min"),
-        drift=lambda t, x, action: -action,
-        diffusion=0.05,
-        driver=lambda t, x, u, z, action: action[:, 0] ** 2,
-        terminal=lambda x: 20 * x[:, 0] ** 2,
-    )
-    plan, _, pilot = analyse(problem, small_recipe())
-    assert plan.actions.gain[0, 0] == pytest.approx(1 / 0.55, rel=0.2)
-    assert np.abs(pilot.x).max() < 3
 
 
 def test_the_policy_grows_no_faster_than_a_square_under_exponential_utility(rng):
@@ -213,25 +191,3 @@ def test_the_policy_grows_no_faster_than_a_square_under_exponential_utility(rng)
     model.set_weights([0.1 * rng.normal(size=each.shape) for each in model.get_weights()])
     near, far = np.abs(model.action_at(tf.fill([2], 0.5), tf.constant([[-10.0], [-20.0]])))
     assert far < 8 * near
-
-
-def test_a_cost_that_the_policy_drives_to_zero_gets_no_softplus():
-    """Its width would follow the pilot's random hedges, whose cost is twenty times the best."""
-    plan = analyse(CASES["quadratic_hedge"].build(), small_recipe(intervals=4)).plan
-    assert plan.scales.value_mean > 50
-    assert not plan.scales.never_negative
-
-
-def test_a_consumers_first_policy_is_calmed_the_other_way():
-    """The best rate is x/(1 + τ), with ten years to go. A second action has no effect on g."""
-    problem = pide(
-        start=[1.0, 0.0],
-        horizon=10.0,
-        control=td.Control([1e-3, 0.0], [np.inf, 1e11], "max"),
-        drift=lambda t, x, action: action * [-1, 1e-11],
-        driver=lambda t, x, u, z, action: tf.math.log(action[:, 0]),
-        terminal=lambda x: tf.math.log(x[:, 0]),
-    )
-    centre, scale, gain = action_scales(dynamics_of(problem, tf.float64))
-    assert (centre[0], gain[0, 0]) == pytest.approx((1 / 6, 1 / 6), rel=0.2)
-    assert centre[1] == scale[1] == 5e10

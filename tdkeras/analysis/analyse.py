@@ -28,7 +28,7 @@ from tdkeras.analysis.stiffness import (
 )
 from tdkeras.analysis.volatility import is_level, is_separable
 from tdkeras.dynamics.first_policy import FirstPolicy
-from tdkeras.dynamics.grid import Grid
+from tdkeras.dynamics.grid import GRADING, LONG_PATHS, Grid
 from tdkeras.dynamics.policy import Feedback, Policy
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.scheme import Scheme
@@ -100,12 +100,15 @@ def analyse(
     if actions and found:
         stiffness = stiffness._replace(rates=stiffness.rates | {"control": found.rate})
 
+    limits_actions = not found or found.meets_bounds
+
     def scheme_for(found: Stiffness, least: int) -> Scheme:
         if isinstance(recipe, PaperRecipe):
             scheme = found.scheme(Grid.plain(problem.duration, recipe.intervals))
             scheme = scheme._replace(least_jump_rate=0.0)
         else:
             scheme = found.scheme(found.grid(recipe.intervals or found.intervals(least)))
+            scheme = scheme._replace(limits_actions=limits_actions)
         check_size(problem, recipe, recipe.paths // replicas, scheme.grid.intervals)
         return scheme
 
@@ -129,6 +132,8 @@ def analyse(
             )
         if not (tolerance or exploration):  # a tolerance's checks would cost more than is saved
             fewest = max(fewest, _intervals_at_cliffs(recipe, dynamics, pilot))
+        if found and problem.control and not problem.pace:
+            fewest = max(fewest, _intervals_at_the_end(dynamics, pilot, found.values.spread))
     seen = seen_on_paths(problem, first, pilot, _following(dynamics, actions))
     if isinstance(recipe, Recipe) and is_rough(dynamics, pilot, _following(dynamics, actions)):
         seen["is_rough"] = True
@@ -215,6 +220,13 @@ def _intervals_at_cliffs(recipe: Recipe, dynamics: Dynamics, pilot: Pilot) -> tu
         wanted = min(wanted, recipe.steps // _STEPS_AN_INTERVAL_AT_CLIFFS)
     is_high = wanted > USUAL_INTERVALS and cliff_height(dynamics, pilot) > _HIGH_CLIFF
     return wanted * is_high, "as u jumps on dates"
+
+
+def _intervals_at_the_end(dynamics: Dynamics, pilot: Pilot, spread: float) -> tuple[int, str]:
+    """A g that is R times as steep as u is met in the last T/R, where jumps must be rare."""
+    steepness = np.nan_to_num(np.std(dynamics.coefficients.terminal(tf.constant(pilot.x))) / spread)
+    wanted = round(min(2 * steepness ** (1 / GRADING), LONG_PATHS)) if dynamics.jumps else 0
+    return wanted, "for a steep `terminal`"
 
 
 def _rate_for_step_error(

@@ -20,7 +20,8 @@ Roll = Callable[[FirstPolicy, Chance], Paths]
 
 def blank_policy(problem: PIDE, rng: np.random.Generator) -> FirstPolicy:
     """It has the right sides and stocks, and takes the middle of bounds that are finite."""
-    assert (control := problem.control)
+    control = problem.control
+    assert control
     side = _singular_sides(problem)
     stock, per_stock = _stocks(problem, side)
     width = control.high - control.low
@@ -34,7 +35,8 @@ def blank_policy(problem: PIDE, rng: np.random.Generator) -> FirstPolicy:
 
 def simple_policy(problem: PIDE, blank: FirstPolicy, roll: Roll, chance: Chance) -> FirstPolicy:
     """Each action is constant, or a constant share of its stock."""
-    assert (control := problem.control) and blank.per_stock is not None
+    control = problem.control
+    assert control and blank.per_stock is not None
     idle = np.where(blank.side == 0, _idle(problem), blank.centre)
     policies = [blank, blank._replace(centre=idle)][: 1 + (idle != blank.centre).any()]
     if blank.per_stock.any():
@@ -62,7 +64,8 @@ def _idle(problem: PIDE) -> np.ndarray:
 
 def _singular_sides(problem: PIDE) -> np.ndarray:
     """1 or −1 where the reward or its slope is not finite at an action's low or high bound."""
-    assert (control := problem.control)
+    control = problem.control
+    assert control
     size, sides = len(control.low), []
     t, x = tf.zeros(size, tf.float64), tf.constant(np.tile(problem.state, (size, 1)))
     for end in (control.low, control.high):
@@ -77,7 +80,8 @@ def _singular_sides(problem: PIDE) -> np.ndarray:
 
 def _stocks(problem: PIDE, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The positive coordinate that each such action drains fastest, if nothing refills it at 0."""
-    assert (control := problem.control)
+    control = problem.control
+    assert control
     stock, per_stock, dim = np.zeros(len(side), int), np.zeros(len(side)), problem.dim
 
     def drift(x: np.ndarray, action: np.ndarray) -> np.ndarray:
@@ -98,7 +102,8 @@ def _stocks(problem: PIDE, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _with_levels(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance) -> FirstPolicy:
     """An action with a side moves away from its bound while that pays, and ruins no more paths."""
-    assert (control := problem.control) and policy.side is not None
+    control = problem.control
+    assert control and policy.side is not None
     side, width = policy.side, control.high - control.low
     edge = np.select([side > 0, side < 0], [control.low, control.high])
 
@@ -131,7 +136,8 @@ def _with_scales(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance)
 
     A pair of paths on the same noise tries each action, in both directions.
     """
-    assert (control := problem.control)
+    control = problem.control
+    assert control
     pairs, is_own = ROWS // 2, _tried_by_pairs(len(control.low))
     half_width = (control.high - control.low) / 2
     chance = chance._replace(until=np.full(ROWS, np.inf))
@@ -158,7 +164,8 @@ def _with_scales(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance)
 
 def _with_boxes(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance) -> FirstPolicy:
     """Bounds give the scale if the earnings respond about linearly all the way across them."""
-    assert (control := problem.control)
+    control = problem.control
+    assert control
     half_width, is_own = (control.high - control.low) / 2, _tried_by_pairs(len(control.low))
     is_wider = np.isfinite(half_width) & (policy.side == 0) & (half_width > policy.scale)
     if not is_wider.any():
@@ -180,7 +187,8 @@ def _with_boxes(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance) 
 
 def _check_bounded(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance) -> None:
     """Each row takes one action to a thousand scales, and then to a million."""
-    assert (control := problem.control)
+    control = problem.control
+    assert control
     size, rows = len(control.low), np.arange(ROWS)
     way = np.where(rows < ROWS // 2, 1, -1)[:, None] * (rows[:, None] % size == np.arange(size))
     way = way * np.isinf(np.where(way > 0, control.high, control.low)) * (policy.side == 0)

@@ -62,7 +62,9 @@ def run_pilot(dynamics: Dynamics, policy: Policy, rng: np.random.Generator) -> P
 
     def is_sound(y: tf.Tensor) -> tf.Tensor:
         drift = problem.coefficients.drift(tf.zeros_like(y[:, 0]), y)
-        return tf.reduce_all(tf.math.is_finite(y + drift), axis=1) & tf.logical_not(policy.is_lost(y))
+        return tf.reduce_all(tf.math.is_finite(y + drift), axis=1) & tf.logical_not(
+            policy.is_lost(y)
+        )
 
     # An exploring action may lead to ruin. That path begins again.
     restarts = Restarts(starts, (lambda y, _: ~is_sound(y)) if problem.control else None)

@@ -202,9 +202,21 @@ def value_range(paths: Paths, lifetime: float) -> Values:
 
 
 def fits_float32(paths: Paths) -> bool:
-    """Whether the values and their slopes, and the squares of both, lie well within its range."""
-    sizes = [np.abs(paths.value[np.isfinite(paths.value)]).mean()]
-    return all(size == 0 or 1e-18 < size < 1e18 for size in sizes)
+    """Whether the values lie so far within its range that their derivatives do too."""
+    size = np.abs(paths.value[np.isfinite(paths.value)]).mean()
+    return bool(size == 0 or 1e-24 < size < 1e24)
+
+
+def meets_bounds(problem: PIDE, paths: Paths) -> bool:
+    """Whether an action would take X out of its bounds, if it were held half as long again."""
+    if not problem.state_bounds:
+        return False
+    counts = _shares(paths) > 0
+    given = paths.t, np.concatenate([paths.x, paths.action], axis=2), 1.5 * paths.h
+    slack = problem.coefficients.slack(
+        problem.state_bounds, *(tf.constant(a[counts]) for a in given)
+    )
+    return bool(np.any(slack < 0))
 
 
 def check_sound(problem: PIDE, paths: Paths) -> None:

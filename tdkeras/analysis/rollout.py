@@ -23,6 +23,7 @@ from tdkeras.support.program import Program, warn_of_no_xla
 
 ROWS = 64
 MOST_JUMPS = 8.0  # that an interval draws on average, where their rate varies
+_FREE = "centre", "scale", "per_stock", "mean", "spread", "layers"  # may change with no new trace
 
 
 class Paths(NamedTuple):
@@ -83,9 +84,7 @@ class Rollout:
         return Chance(starts, noise, self._tables, np.zeros((ROWS, size)), np.zeros(ROWS))
 
     def __call__(self, policy: FirstPolicy | None, marks: np.ndarray, chance: Chance) -> Paths:
-        self._fixed, free = policy, ()
-        if policy:
-            free = policy.centre, policy.scale, policy.per_stock, *policy[5:7], policy.layers
+        self._fixed, free = policy, {name: getattr(policy, name) for name in _FREE if policy}
         try:
             paths = self._program(free, marks, chance)
         except tf.errors.OpError as error:
@@ -98,9 +97,7 @@ class Rollout:
 
     def _paths(self, free: Any, marks: tf.Tensor, chance: Chance) -> Paths:
         dynamics, rules, policy = self.dynamics, self.dynamics.rules, self._fixed
-        if policy:
-            names = "centre", "scale", "per_stock", "mean", "spread", "layers"
-            policy = policy._replace(**dict(zip(names, free, strict=True)))
+        policy = policy and policy._replace(**free)
         times = marks[:, None] + tf.zeros(ROWS, marks.dtype)
         each = times[:-1], times[1:], chance.noise
 
@@ -126,7 +123,7 @@ class Rollout:
         )
 
         def backward(later: Any, now: Any) -> Any:
-            (value, adjoint, _), (t, end, noise), x, is_alive, goes_on = later, *now
+            (value, adjoint, _), ((t, end, noise), x, is_alive, goes_on) = later, now
             value, adjoint = tf.where(goes_on, value, 0), tf.where(goes_on[:, None], adjoint, 0)
             with tf.GradientTape(watch_accessed_variables=False) as tape:
                 tape.watch([x, value])

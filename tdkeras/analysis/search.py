@@ -29,7 +29,7 @@ from tdkeras.support.program import Program
 
 _MOST_INTERVALS = 128
 _RATE, _STEPS_A_LOOK = 0.01, 20  # SOAP's first learning rate; steps between two comparisons
-EXPLORATION = 0.5  # the most, in scales
+_EXPLORATION = 0.5  # the most, in scales
 
 
 class Found(NamedTuple):
@@ -38,12 +38,13 @@ class Found(NamedTuple):
     rate: float  # at which paths forget their state
     lifetime: float  # without a horizon
     fits_float32: bool
+    meets_bounds: bool  # whether the state's bounds limit the action anywhere near its paths
 
 
 def search(
     problem: PIDE, steps: int, seed: int, jit_compile: bool, rule: Field | None = None
 ) -> Found:
-    """It takes at most so many `steps`, from a `rule` if there is one. Without control it measures."""
+    """At most so many `steps`, from a `rule` if there is one. Without control it only measures."""
     with np.errstate(all="ignore"):
         climb = _Search(problem, seed, jit_compile and steps > _STEPS_A_LOOK)
         if problem.control:
@@ -135,18 +136,20 @@ class _Search:
         policy, lifetime = self.policy, self._lifetime(paths)
         values = readings.value_range(paths, lifetime)
         rate = readings.rate_of(self.problem, policy, paths)
+        meets_bounds = False
         if policy:
             shift, change = self._harmless_shift()
             # A policy that does nothing may earn nothing, but those around it will not.
             values = values._replace(spread=max(values.spread, change / 10))
-            policy = policy._replace(exploration=shift)
+            policy = policy._replace(exploration=shift, boldness=self._harmless_rate())
             around = self._roll(policy, self._shifted(shift))
+            meets_bounds = readings.meets_bounds(self.problem, readings.joined([paths, around]))
             by_jumps = max(
                 readings.rate_by_jumps(self.problem, paths),
                 readings.highest_rate(self.problem, around),
             )
             rate = max(rate, by_jumps * INTERVALS_A_RING / INTERVALS_PER_TIME_CONSTANT)
-        return Found(policy, values, rate, lifetime, readings.fits_float32(paths))
+        return Found(policy, values, rate, lifetime, readings.fits_float32(paths), meets_bounds)
 
     def _use(self, intervals: int) -> None:
         grid = self._stiffness.grid(intervals)
@@ -170,7 +173,7 @@ class _Search:
         chance = self.rollout.chance(self.rng, renew)
         span = self.marks[-1] / (LIFETIMES if self.problem.pace else 1)
         return chance._replace(
-            shift=EXPLORATION * self.rng.standard_normal(chance.shift.shape),
+            shift=_EXPLORATION * self.rng.standard_normal(chance.shift.shape),
             until=span * self.rng.random(ROWS) ** 2 * (np.arange(ROWS) % 4 == 0),
         )
 
@@ -196,7 +199,8 @@ class _Search:
 
     def _measure_again(self) -> None:
         """The units, the window and the grid follow the paths."""
-        assert (control := self.problem.control)
+        control = self.problem.control
+        assert control
         paths = self._roll(self.policy, self._exploring())
         mean, spread = readings.state_units(paths, self.policy)
         centre, scale = readings.action_units(paths, self.policy)
@@ -212,7 +216,7 @@ class _Search:
             self._use(4 * len(self.marks))
 
     def _find_window(self) -> None:
-        """Steps that grow through all magnitudes show when the weight has fallen, or X has moved."""
+        """By the discount; or else by steps that grow through all magnitudes, until X leaves."""
         problem = self.problem
         if not problem.control:
             assert problem.pace
@@ -276,8 +280,8 @@ class _Search:
 
         size, shift, found = (
             np.nanmean(np.abs(base)) + np.nanstd(base),
-            EXPLORATION,
-            change(EXPLORATION),
+            _EXPLORATION,
+            change(_EXPLORATION),
         )
         for _ in range(8):
             if found <= size or found <= 2.5 * (smaller := change(shift / 2)):
@@ -285,9 +289,31 @@ class _Search:
             shift, found = shift / 2, smaller
         return shift, float(np.nan_to_num(found, posinf=0))
 
+    def _harmless_rate(self) -> float:
+        """A share of the usual learning rate, at which the jitter of the weights costs about 1%.
+
+        That cost grows as the jitter's square, and a policy with a high gain has thousands of times
+        that of a mild one.
+        """
+        control = self.problem.control
+        assert control
+        base, trials, jittered = self.policy, self._trials[:4], []
+        for chance in trials:
+            moves = [_RATE * self.rng.standard_normal(each.shape) for each in base.layers]
+            for way in (1, -1):  # so that the first order cancels
+                layers = tuple(a + way * b for a, b in zip(base.layers, moves, strict=True))
+                jittered.append(self._roll(base._replace(layers=layers), chance).value[0])
+        ours = np.concatenate([self._roll(base, chance).value[0] for chance in trials])
+        theirs = np.reshape(jittered, (-1, 2, ROWS)).mean(axis=1).ravel()
+        loss, noise, size = readings.compare(control.sign * ours, control.sign * theirs)
+        loss = (loss - noise) / size if size else float(loss > 0)
+        # Training's jitter adds up to about four steps.
+        return float(np.clip(np.sqrt(0.01 / max(loss, 1e-9)) / 4, 1 / 32, 1))
+
     def _imitate(self, rule: Field) -> None:
         """On the paths of the copy so far, which so come to be the rule's own."""
-        assert (control := self.problem.control)
+        control = self.problem.control
+        assert control
         horizon, fallback = self.problem.horizon, self.policy
 
         @Program

@@ -105,7 +105,8 @@ def _is_linear_in_action(dynamics: Dynamics, t: np.ndarray, x: np.ndarray) -> bo
     ends = [control.trial_actions(len(x), (share, share + 0.6)) for share in (0.2, 0.201, 0.202)]
     states = [tf.constant(np.hstack([x, action]), tf.float64) for action in ends]
     rates = [term.varying_rate for term in coefficients.jumps if term.varying_rate]
-    for function in (coefficients.drift, lambda s, y: coefficients.flat_driver(s, y, 0.0), *rates):
+    functions: list[Any] = [coefficients.drift, lambda s, y: coefficients.flat_driver(s, y, 0.0)]
+    for function in functions + rates:
         low, middle, high = (function(tf.constant(t, tf.float64), y).numpy() for y in states)
         is_bent = np.abs(low + high - 2 * middle) > 1e-5 * np.abs(high - low) + 1e-12 * np.abs(low)
         if (is_bent.mean(axis=0) > 0.5).any():

@@ -29,6 +29,7 @@ class FirstPolicy(NamedTuple):
     mean: np.ndarray | None = None  # of the whole state
     spread: np.ndarray | None = None
     exploration: float = 0.0  # the deviation of a random shift of `raw` that does little harm
+    boldness: float = 1.0  # a share of the usual learning rate that does little harm
     layers: tuple[Any, ...] = ()  # matrices whose last row is the bias
 
     @property
@@ -45,7 +46,8 @@ class FirstPolicy(NamedTuple):
         return ActionMap(control.low, control.high, self.centre, self.scale, np.array(self.side))
 
     def rule(self, problem: PIDE) -> Field:
-        assert (control := problem.control)
+        control = problem.control
+        assert control
         return lambda t, x: self.map(control).action(self.raw(t / problem.horizon, x))
 
     def raw(self, share: tf.Tensor, x: tf.Tensor, layers: Sequence[Any] = ()) -> tf.Tensor:

@@ -10,9 +10,9 @@ import tensorflow as tf
 
 from tdkeras.equation import calendar
 
-# Intervals shrink as (time left)^(1 − 1/_GRADING) towards T and events, where u changes fastest.
-_GRADING = 1.5
-_LIFETIMES_A_PATH = 1.0  # paths then cover the states as much as they count at the start
+# Intervals shrink as (time left)^(1 − 1/GRADING) towards T and events, where u changes fastest.
+GRADING = 1.5
+LONG_PATHS = 100  # intervals, beyond which training needs more steps
 _SHORTEST = 2e-6  # interval, as a share of the horizon
 
 
@@ -45,7 +45,7 @@ class Grid:
 
     @property
     def longest(self) -> float:
-        return float((np.diff(self.knots) * np.minimum(1, 1.5 * _GRADING / self.counts)).max())
+        return float((np.diff(self.knots) * np.minimum(1, 1.5 * GRADING / self.counts)).max())
 
     @property
     def margin(self) -> float:
@@ -54,15 +54,18 @@ class Grid:
 
     @property
     def mean_age(self) -> float:
-        """At which training paths without a horizon begin again, if nothing has absorbed them."""
+        """At which training paths without a horizon begin again, if nothing has absorbed them.
+
+        They then cover the states as much as those count at the start.
+        """
         assert self.lifetime
-        return min(_LIFETIMES_A_PATH * self.lifetime, float(self.knots[-1]))
+        return min(self.lifetime, float(self.knots[-1]))
 
     def time(self, progress: tf.Tensor) -> tf.Tensor:
         span = tf.minimum(tf.floor(progress), self.spans - 1)
         first, last = (self._of(span, ends) for ends in (self.knots[:-1], self.knots[1:]))
         left = tf.maximum(span + 1 - progress, 0)
-        left = tf.where(self._of(span, self.is_graded) > 0, left**_GRADING, left)
+        left = tf.where(self._of(span, self.is_graded) > 0, left**GRADING, left)
         return tf.where(left > 0, first + (last - first) * (1 - left), last)
 
     def next_interval(self, progress: tf.Tensor, offset: tf.Tensor) -> tuple[Interval, tf.Tensor]:

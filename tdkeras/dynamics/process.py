@@ -125,7 +125,8 @@ class Dynamics:
                 else CommutingJumps(own, problem, dtype, most)
             )
         self.controls_rates = any(process.rate_is_controlled for process in self.jumps)
-        self.lattice, self._has_drift = scheme.lattice, True
+        self.lattice, self._limits_actions = scheme.lattice, scheme.limits_actions
+        self._has_drift = True
         self._blocks = [self.diffusion.size] + [process.small_size for process in self.jumps]
         self.brownian_size = sum(self._blocks)
         self.has_brownian = self.coefficients.has_diffusion or any(self._blocks[1:])
@@ -180,7 +181,7 @@ class Dynamics:
     ) -> tf.Tensor:
         """An action near this one that keeps X within its bounds for the time h, or `moment`."""
         bounds, control = self.problem.state_bounds, self.coefficients.control
-        if not (bounds and control):
+        if not (bounds and control and self._limits_actions):
             return action
         h = self.moment + 0 * t if h is None else h
         return kept_inside(

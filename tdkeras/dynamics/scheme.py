@@ -20,3 +20,4 @@ class Scheme(NamedTuple):
     is_level: bool = False  # whether σ depends on no coordinate that moves between jumps
     is_rough: bool = False  # whether σ or b changes too much over an interval to trust the order
     may_be_stiff: bool = False  # whether an action sets the rate at which the drift acts
+    limits_actions: bool = True  # by the state's bounds; training need not, if paths keep off them

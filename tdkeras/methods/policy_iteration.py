@@ -15,7 +15,6 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.analysis.plan import Plan
-from tdkeras.analysis.search import EXPLORATION
 from tdkeras.dynamics import training_paths
 from tdkeras.dynamics.branches import target_noise
 from tdkeras.dynamics.policy import Feedback, Policy
@@ -83,7 +82,7 @@ class PolicyIteration(TemporalDifference):
     def on_trial(
         self, weights: Sequence[np.ndarray], rng: np.random.Generator, paths: PathState | None
     ) -> State:
-        """Its first step shows what these weights' policy earns along `paths`, or from the start."""
+        """Its first step shows what the weights' policy earns along `paths`, or from the start."""
         state = self.init(weights, rng, -1)
         x = tf.constant(self.dynamics.draw_starts(rng, self.shape[1]), self.dynamics.dtype)
         return state._replace(own=state.own._replace(paths=paths or PathState(0 * x[:, 0], x)))
@@ -93,14 +92,13 @@ class PolicyIteration(TemporalDifference):
         paths = PathState(tf.constant(pilot.progress[chosen]), tf.constant(pilot.x[chosen]))
         targets = self._no_targets(rng, _ROUND * self.rows)
         earned, shift = (tf.zeros(shape, paths.x.dtype) for shape in ([len(chosen), 3], [1]))
-        # Its jitter must be as harmless as a pilot's shifts are.
-        boldness = first.exploration / EXPLORATION if (first := self.plan.actions) else 0.0
+        boldness = self.plan.actions.boldness if self.plan.actions else 0.0
         return Round(
             paths,
             targets,
             earned,
             shift,
-            shift + boldness * float(__import__("os").environ.get("PLR", 1)),
+            shift + boldness,
             [],
         )
 
@@ -133,7 +131,7 @@ class PolicyIteration(TemporalDifference):
         levels = tf.reshape(tf.concat([levels, 1 - levels], axis=1), [-1])
         noise = tf.nest.map_structure(
             lambda a: tf.reshape(a, [length, count, *a.shape[1:]]),
-            self._noise_at(levels, *seeds[1:], length * count),
+            self._noise_at(levels, seeds[1], seeds[2], length * count),
         )
         moves = noise[1].to_the_end(state.count < 0, bool(self.dynamics.grid.lifetime))
         given = state.weights, state.own.paths, noise[0], moves, supplies
@@ -182,11 +180,6 @@ class PolicyIteration(TemporalDifference):
         waited = tf.cast(state.age, steps.dtype) / tf.minimum(steps / 10, 6 * _ROUND)
         share = tf.clip_by_value(waited - 1, 0, 1) * state.own.boldness[0]
         return [
-            old
-            + share
-            * (float(__import__("os").environ.get("X", 1)) if layer.name.startswith("first") else 1)
-            * (new - old)
-            if layer in self.model.acting
-            else new
+            old + share * (new - old) if layer in self.model.acting else new
             for old, new, layer in zip(state.weights, weights, self.model.layers, strict=True)
         ]

@@ -11,6 +11,7 @@ import tensorflow as tf
 from tdkeras.analysis.plan import Plan
 from tdkeras.dynamics import training_paths
 from tdkeras.dynamics.branches import opposed_lengths, target_noise
+from tdkeras.dynamics.grid import LONG_PATHS
 from tdkeras.dynamics.policy import Feedback, Policy
 from tdkeras.dynamics.process import Noise
 from tdkeras.dynamics.training_paths import PathNoise, PathState, Restarts, Windows
@@ -24,7 +25,7 @@ from tdkeras.support.optimizers import Matrices, Soap
 _USUAL_RATE, _USUAL_STEPS, _RATES = 4e-3, 3500, (3e-3, 1e-2)
 _BROAD_RATE = 2.5  # parameters, or the states that choices reach, make the fit the limit, not noise
 # Long paths are seldom renewed, and TD diverges on them at more than the lowest rate.
-LONG_PATHS, _SHORT_PATHS, _FREE_DATES = 100, 24, 12
+_SHORT_PATHS, _FREE_DATES = 24, 12
 _WARM_UP_STEPS = 50  # until the optimiser knows the gradients' sizes
 _MOMENTUM = 0.6  # little, as its lag makes errors that travel through time oscillate
 # The last weights remember too few targets to even out their noise, so late ones are averaged.

@@ -98,8 +98,8 @@ def whole_path_targets(
             usable = n_step.has_gradient(dynamics, smoothness, interval, slope, trust)
             # A steep policy, held for an interval, can multiply an error at each step back.
             lengths = network.coordinates.lengths(x)
-            sizes = [tf.norm(a * lengths, axis=1, keepdims=True) for a in (slope, gradient)]
-            slope *= tf.minimum(tf.math.divide_no_nan(scale + sizes[1], sizes[0]), 1)
+            sizes = [tf.norm(a * lengths / scale, axis=1, keepdims=True) for a in (slope, gradient)]
+            slope *= tf.minimum(tf.math.divide_no_nan(1 + sizes[1], sizes[0]), 1)
             slope = tf.where(usable[:, None], slope * tf.constant(smoothness.has_slope, x.dtype), 0)
         targets = Targets(
             interval.t,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,13 +27,15 @@ class PolicyHead:
         self.first = first and FirstPolicy(self.centre, self.scale, *map(np.array, first))
         side = np.array(self.first.side if first else [0] * size)
         self.map = ActionMap(self.low, self.high, self.centre, self.scale, side)
-        self._slack = slack and stored_functions.thaw(slack)
+        self._slack: Any = slack and stored_functions.thaw(slack)
         self._start, self._gain = fields.get("start"), fields.get("gain")  # of format 3
         self.shapes = {"policy_hidden": (inputs, _WIDTH), "policy_linear": (inputs, size)}
         self.shapes["policy_head"] = _WIDTH, 2 * size
-        self.shapes |= self.first.shapes if first else {}
+        self.shapes |= self.first.shapes if self.first else {}
 
-    def raw(self, share: tf.Tensor, x: tf.Tensor, seen: tf.Tensor, layers: list[Any]) -> tf.Tensor:
+    def raw(
+        self, share: tf.Tensor, x: tf.Tensor, seen: tf.Tensor, layers: Sequence[Any]
+    ) -> tf.Tensor:
         """At this `share` of the horizon."""
         hidden, linear, head = (lambda a, d=d: a @ d.kernel + d.bias for d in layers[:3])
         level = hidden(seen)

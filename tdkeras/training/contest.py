@@ -34,7 +34,9 @@ class Contest:
     @property
     def may_go_back(self) -> bool:
         """Once the policy hardly moves, it is not what makes training diverge."""
-        return float(self._own.boldness[0]) > _CAUTION**-3
+        first = self._algorithm.plan.actions
+        assert first
+        return float(self._own.boldness[0]) > 2 * first.boldness / _CAUTION**3
 
     def gone_back(self) -> State:
         """To the last winner, after a divergence."""

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from tdkeras.analysis.analyse import Analysis
-from tdkeras.methods.temporal_difference import LONG_PATHS
+from tdkeras.dynamics.grid import LONG_PATHS
 from tdkeras.network.models import SolutionModel
 from tdkeras.recipes import PaperRecipe, Recipe, Usual
 from tdkeras.training.trainer import BLOCK

@@ -1,0 +1,104 @@
+"""What whole paths earn, its gradient, and the policies that the search finds by it."""
+
+import math
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import tdkeras as td
+from tdkeras.analysis.ladder import blank_policy
+from tdkeras.analysis.rollout import Rollout
+from tdkeras.analysis.search import search
+from tdkeras.analysis.stiffness import stiffness_of
+from tests.helpers import assert_mean, pide, tfd
+
+BOX = td.Control([0.0], [2.0], "max")
+
+
+def values_and_slopes(problem, rng, intervals=16, rounds=1):
+    """Of each path under the action 1, and their slopes in it."""
+    stiffness = stiffness_of(problem)
+    grid = stiffness.grid(intervals)
+    rollout, policy = Rollout(problem, stiffness.scheme(grid), False), blank_policy(problem, rng)
+    paths = [rollout(policy, grid.marks(1), rollout.chance(rng)) for _ in range(rounds)]
+    return (
+        np.concatenate([each.value[0] for each in paths]),
+        np.concatenate([each.slope.sum(axis=0)[:, 0] for each in paths]),
+    )
+
+
+def test_a_discounted_reward_and_its_slope(rng):
+    """Under dx = −a x dt, the value is ∫ e^(−t) x dt = (1 − e^(−1 − a))/(1 + a)."""
+    problem = pide(
+        control=BOX,
+        drift=lambda t, x, action: -action * x,
+        driver=lambda t, x, u, z: x[:, 0] - u,
+        terminal=0.0,
+    )
+    value, slope = values_and_slopes(problem, rng, intervals=64)
+    np.testing.assert_allclose(value, (1 - math.exp(-2)) / 2, rtol=1e-3)
+    np.testing.assert_allclose(slope, (3 * math.exp(-2) - 1) / 4, rtol=2e-3)
+
+
+def test_a_likelihood_ratio_gives_the_slope_in_a_rate(rng):
+    """A Poisson count of mean 3a has the mean square 3a + 9a²."""
+    jumps = td.CompoundPoisson(
+        lambda t, x, action: 3 * action[:, 0], tfd.Deterministic(1.0), compensated=False
+    )
+    problem = pide(start=[0.0], control=BOX, jumps=jumps, terminal=lambda x: x[:, 0] ** 2)
+    value, slope = values_and_slopes(problem, rng, rounds=60)
+    assert_mean(value, 12)
+    assert_mean(slope, 21, slack=21 / 64)  # each path is part of its own baseline
+
+
+def test_a_bridge_gives_the_slope_of_a_chance_to_survive(rng):
+    """From 1 with the drift a, it is Φ(1 + a) − e^(−2a) Φ(a − 1)."""
+    problem = pide(
+        control=BOX,
+        drift=lambda t, x, action: action,
+        diffusion=1.0,
+        boundary=td.Boundary(lambda t, x: x[:, 0], 0.0),
+        terminal=1.0,
+    )
+    value, slope = values_and_slopes(problem, rng, rounds=60)
+    assert_mean(value, 0.97725 - math.exp(-2) / 2)
+    assert_mean(slope, math.exp(-2))
+
+
+def test_a_fast_decay_does_not_turn_into_growth(rng):
+    problem = pide(
+        control=td.Control([0.0], [200.0], "max"), drift=lambda t, x, action: -action * x
+    )
+    value, _ = values_and_slopes(problem, rng, intervals=4)
+    np.testing.assert_allclose(value, 0, atol=1e-6)
+
+
+def test_the_scale_of_a_price_in_cents_is_found():
+    def sales(t, x, action):
+        return 140 * tf.exp(-100 * action[:, 0])
+
+    problem = pide(
+        control=td.Control([0.0], [np.inf], "max"),
+        jumps=td.CompoundPoisson(sales, tfd.Deterministic(-1.0), compensated=False),
+        driver=lambda t, x, u, z, action: sales(t, x, action) * action[:, 0],
+        terminal=0.0,
+    )
+    assert search(problem, 60, 0, True).policy.centre[0] == pytest.approx(0.01, rel=0.1)
+
+
+def test_a_policy_that_ends_in_nan_is_not_preferred():
+    """A faster flow always pays, until the root in g fails. The best leaves 1/26 of the stock."""
+    problem = pide(
+        control=td.Control([0.0], [np.inf], "max"),
+        drift=lambda t, x, action: -action,
+        driver=lambda t, x, u, z, action: tf.sqrt(action[:, 0]),
+        terminal=lambda x: 0.2 * tf.sqrt(x[:, 0]),
+    )
+    policy = search(problem, 300, 0, True).policy
+    t, x = np.linspace(0, 1, 2000, endpoint=False), tf.ones((1, 1), tf.float64)
+    rule, earned = tf.function(policy.rule(problem)), 0.0
+    for now in t:
+        action = rule(tf.constant([now]), x)
+        x, earned = x - action / len(t), earned + float(action[0, 0]) ** 0.5 / len(t)
+    assert earned + 0.2 * float(x[0, 0]) ** 0.5 == pytest.approx(1.04**0.5, rel=0.01)

@@ -1,0 +1,75 @@
+"""Actions from raw outputs, their limits, and the first policy's units."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from hypothesis import given
+from hypothesis import strategies as st
+
+import tdkeras as td
+from tdkeras.dynamics.action_map import ActionMap, kept_inside
+from tdkeras.dynamics.first_policy import FirstPolicy
+
+seeds = st.integers(0, 2**32)
+MAP = ActionMap(
+    *np.array([[0.1, 0, -np.inf], [0.7, np.inf, 1], [0.4, 2, -2], [0.3, 2, 3]]),
+    np.array([0, 1, -1]),
+)
+
+
+@given(seeds)
+def test_any_raw_output_gives_a_finite_action_within_the_bounds(seed):
+    rng = np.random.default_rng(seed)
+    raw = rng.normal(size=(50, 3)) * 10 ** rng.uniform(-3, 37, (50, 1))
+    action = MAP.action(tf.constant(raw, tf.float32)).numpy().astype(float)
+    assert np.isfinite(action).all()
+    assert ((MAP.low <= action) & (action <= MAP.high)).all()
+
+
+@given(seeds)
+def test_the_inverse_and_the_slope_agree_with_the_map(seed):
+    raw = tf.constant(np.random.default_rng(seed).uniform(-0.9, 0.9, (5, 3)))
+    np.testing.assert_allclose(MAP.raw(MAP.action(raw)), raw, atol=1e-12)
+    slope = (MAP.action(raw + 1e-6) - MAP.action(raw - 1e-6)) / 2e-6
+    np.testing.assert_allclose(MAP.inward(raw, 1 + 0 * raw, lambda a: a), slope, rtol=1e-6)
+
+
+def test_a_slope_pushes_back_from_far_beyond_a_bound_but_no_further():
+    raw = tf.constant([[5.0, 0, 0]] * 2)
+    slope = MAP.inward(raw, tf.constant([[1.0, 0, 0], [-1.0, 0, 0]]), lambda a: a)
+    np.testing.assert_allclose(slope[:, 0], [0, -0.3])
+
+
+@given(seeds)
+def test_batteries_are_limited_to_what_they_hold(seed):
+    """With losses both ways, so a kink. The limit's slope in the charge is known too."""
+    rng = np.random.default_rng(seed)
+    charge, wanted = tf.constant(rng.uniform(0, 1, (20, 3))), rng.uniform(-2, 2, (20, 3))
+
+    def slack(x, action):
+        after = x + 0.9 * tf.nn.relu(action) - tf.nn.relu(-action) / 0.9
+        return tf.concat([after, 1 - after], axis=1)
+
+    with tf.GradientTape() as tape:
+        tape.watch(charge)
+        ends = np.full(3, -2.0), np.full(3, 2.0)
+        action = kept_inside(slack, charge, tf.constant(wanted), ends, np.ones(3))
+    low, high = -0.9 * charge.numpy(), (1 - charge.numpy()) / 0.9
+    assert np.min(slack(charge, action)) >= -1e-7
+    np.testing.assert_allclose(action, np.clip(wanted, low, high), atol=2e-3)
+    slope, is_clear = tape.gradient(action, charge).numpy(), np.abs(action) > 0.02
+    exact = np.select([wanted < low, wanted > high], [-0.9, -1 / 0.9])
+    np.testing.assert_allclose(slope[is_clear], exact[is_clear], atol=1e-6)
+
+
+@given(seeds)
+def test_new_units_leave_a_first_policy_as_it_is(seed):
+    rng, control = np.random.default_rng(seed), td.Control([-np.inf, 0], [np.inf] * 2, "max")
+    stock = np.array([0, 1]), np.array([0, 1]), np.array([0, 2.0])
+    policy = FirstPolicy(np.ones(2), np.ones(2), *stock, np.zeros(3), np.ones(3))
+    layers = [rng.normal(size=(m + 1, n)) / m for m, n in policy.shapes.values()]
+    policy = policy._replace(layers=tuple(layers))
+    other = policy.in_units(*(rng.uniform(0.1, 5, size) for size in (3, 3, 2, 2)))
+    t, x = tf.constant(rng.random(9)), tf.constant(rng.uniform(0.1, 2, (9, 3)))
+    before, after = (each.map(control).action(each.raw(t, x)).numpy() for each in (policy, other))
+    assert after == pytest.approx(before, rel=1e-9)

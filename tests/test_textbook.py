@@ -1,0 +1,49 @@
+"""Control problems as their textbooks state them, with no setting, against their known answers."""
+
+import pytest
+
+import tdkeras as td
+from experiments.problems.suites import CASES, SUITES
+from experiments.scoring.cache import Cache
+from experiments.scoring.errors import errors
+
+LIMITS = {"start": 0.005, "u": 0.01, "action": 0.04, "lost": 0.005}
+QUICK = "firm", "growth", "merton_consumption", "wide_bounds", "disasters"
+# Those that miss a limit, as docs/benchmarks.md says.
+MISSED = ()
+
+pytestmark = pytest.mark.usefixtures("anywhere")
+
+
+def assert_within_the_limits(name, solution):
+    found = errors(name, solution, Cache())
+    assert {key: found[key] for key in LIMITS if found.get(key, 0) > LIMITS[key]} == {}
+    assert not solution.warnings
+    return found
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_on_few_steps(name):
+    assert_within_the_limits(name, td.solve(CASES[name].build(), td.Recipe(steps=1500)))
+
+
+@pytest.mark.parametrize("intervals", [60, 400])
+def test_a_finer_grid_does_no_harm(intervals):
+    recipe = td.Recipe(steps=1000, intervals=intervals)
+    assert_within_the_limits("lake", td.solve(CASES["lake"].build(), recipe))
+
+
+@pytest.mark.accuracy
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.xfail(raises=AssertionError)] * (name in MISSED))
+        for name in SUITES["textbook"]
+    ],
+)
+def test_by_the_default_recipe(name):
+    solution = td.solve(CASES[name].build())
+    if name == "cvar_hedge":  # z + (L − z)⁺/0.05 is at least z
+        assert solution.y0 >= 7500
+    found = assert_within_the_limits(name, solution)
+    assert name != "costly_hedge" or found["earned"] <= 4.1e7
