@@ -32,7 +32,8 @@ class Recipe:
             many, and a `tolerance` up to 30 times.
         paths: paths in a batch, over all replicas together.
         intervals: time intervals of a path. `None` chooses by the problem's stiffness.
-        td_steps: k of k-step TD: the most intervals that a target looks ahead.
+        td_steps: k of k-step TD: the most intervals that a target looks ahead. Under control or
+            without a horizon, targets follow whole paths instead.
         width: units in a hidden layer.
         blocks: residual blocks.
         learning_rate: the peak rate; it decays to zero. `None` chooses by the run's length.

@@ -55,7 +55,7 @@ def errors(name: str, solution: td.Solution, cache: Cache) -> dict[str, float]:
             result |= control.field_errors(case, solution, cache)
         if problem.exact:
             result |= _exact_errors(case, problem, solution, cache)
-        if case.earnings:
+        if problem.control and case.earnings:
             result |= control.policy_scores(case, solution, float(references[0]))
         if name in _SCORERS:
             result |= _SCORERS[name](solution, cache)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +87,8 @@ def analyse(
 ) -> Analysis:
     problem, found, actions, dtype = with_pace(problem), None, None, recipe.dtype
     if problem.control or problem.pace or problem.state_bounds:
-        check_size(problem, recipe, recipe.paths // replicas, USUAL_INTERVALS)
+        # The grid is not known yet, so only what no grid would mend is refused.
+        check_size(problem, recipe, recipe.paths // replicas, sys.maxsize)
         if problem.control and problem.control.initial and not rule:
             rule = checked_rule(problem, problem.control.initial, "initial")
         steps = min(recipe.steps // _STEPS_A_SEARCH_STEP, _MOST_SEARCH_STEPS)

@@ -73,16 +73,16 @@ class Exploring(Policy):
         # A shift that all components share takes a sum of many of them to its extremes too.
         shifts = rng.normal(size=(PATHS, len(first.centre))) + rng.normal(size=(PATHS, 1))
         shifts *= first.exploration / 2**0.5 * (self._eighth < 6)
-        raw = first.raw(t / dynamics.problem.horizon, x) + tf.constant(
-            shifts[: x.shape[0]], x.dtype
-        )
+        raw = tf.constant(shifts[: x.shape[0]], x.dtype)
+        if first.layers:
+            raw += first.raw(t / dynamics.problem.horizon, x)
         actions = dynamics.allowed(t, x, first.map(control).action(raw), h)
         if not self._learned:
             return actions
         return tf.where(self._eighth[: x.shape[0]] < 4, actions, self._learned.action(t, x, h))
 
     def is_lost(self, x: tf.Tensor) -> Any:
-        if not (first := self._actions):
+        if not ((first := self._actions) and first.layers):
             return False
         mean, spread = (tf.constant(a, x.dtype) for a in (first.mean, first.spread))
         return tf.reduce_any(tf.abs(x - mean) > 1e3 * spread, axis=1)

@@ -45,6 +45,8 @@ def simple_policy(problem: PIDE, blank: FirstPolicy, roll: Roll, chance: Chance)
     tiny = np.where(blank.side == 0, _RUNGS[0], blank.scale)
     policies = [_with_levels(problem, p._replace(scale=tiny), roll, chance) for p in policies]
     best = max(policies, key=lambda each: rank(control.sign * roll(each, chance).value[0]))
+    if any(term.rate_changes for term in problem.coefficients.jumps):
+        best = _off_the_bounds(problem, best, roll, chance)
     best = _with_scales(problem, best, roll, chance.in_pairs())
     best = _with_boxes(problem, best, roll, chance.in_pairs())
     _check_bounded(problem, best, roll, chance)
@@ -125,6 +127,24 @@ def _with_levels(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance)
     return at(np.where(level < width / 4, level / 2, level))  # between the last two rungs
 
 
+def _off_the_bounds(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance) -> FirstPolicy:
+    """Where a rate is zero nothing jumps, so no slope shows what jumps would earn. Trials do."""
+    control = problem.control
+    assert control
+    way = (policy.centre == control.low).astype(int) - (policy.centre == control.high)
+    best, most = policy, rank(control.sign * roll(policy, chance).value[0])
+    for rung in _RUNGS[(_RUNGS < np.max((control.high - control.low)[way != 0], initial=0))]:
+        tried = policy._replace(
+            centre=np.clip(policy.centre + way * rung, control.low, control.high)
+        )
+        paths = roll(tried, chance)
+        if not paths.haste.mean() < 1:
+            break
+        if (earned := rank(control.sign * paths.value[0])) > most:
+            best, most = tried, earned
+    return best
+
+
 def _tried_by_pairs(size: int) -> np.ndarray:
     """`[ROWS / 2, k]`: whether each pair of paths tries each action."""
     groups = min(size, ROWS // 2)
@@ -157,9 +177,15 @@ def _with_scales(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance)
         is_felt |= (is_ruined[:, None] & is_own & base.any(axis=0)).any(axis=0)
         scale = np.where(rising & is_felt, scale / 2, scale)
         rising &= ~is_felt & (rung < half_width)
-    # An action whose effect is linear shows no size, so borrows that of the others.
+    # An action with a linear effect shows no size, nor does one without a slope. They borrow that
+    # of the others.
+    rising |= (policy.side == 0) & (scale < _RUNGS[2])
     known = scale[~rising]
-    return policy._replace(scale=np.where(rising, np.median(known) if len(known) else 1.0, scale))
+    return policy._replace(
+        scale=np.where(
+            rising, np.minimum(np.median(known) if len(known) else 1.0, half_width), scale
+        )
+    )
 
 
 def _with_boxes(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chance) -> FirstPolicy:

@@ -334,7 +334,12 @@ class _Search:
             t, x, action = (np.resize(a, (8 * ROWS, *a.shape[1:])) for a in (t, x, action))
             scale = np.maximum(action.std(axis=0), self._least_scale)
             units = readings.state_units(paths, self.policy)
-            self.policy = self.policy.in_units(*units, action.mean(axis=0), scale)
+            centre = np.median(action, axis=0)
+            if self.policy is fallback:  # which is constant, so its centre may move
+                edge = np.where(self.policy.side > 0, control.low, control.high)
+                scale = np.where(self.policy.side != 0, np.abs(centre - edge), scale)
+                self.policy = self.policy._replace(centre=centre, scale=scale)
+            self.policy = self.policy.in_units(*units, centre, scale)
             wanted = self.policy.map(control).raw(tf.constant(action))
             for _ in range(2 * _STEPS_A_LOOK):
                 found = gradient(list(self.policy.layers), units, t, x, wanted)

@@ -28,7 +28,7 @@ class FirstPolicy(NamedTuple):
     per_stock: np.ndarray | None = None  # one over its start; zero for an action without one
     mean: np.ndarray | None = None  # of the whole state
     spread: np.ndarray | None = None
-    exploration: float = 0.0  # the deviation of a random shift of `raw` that does little harm
+    exploration: float = 0.5  # the deviation of a random shift of `raw` that does little harm
     boldness: float = 1.0  # a share of the usual learning rate that does little harm
     layers: tuple[Any, ...] = ()  # matrices whose last row is the bias
 
@@ -43,7 +43,8 @@ class FirstPolicy(NamedTuple):
         }
 
     def map(self, control: Control) -> ActionMap:
-        return ActionMap(control.low, control.high, self.centre, self.scale, np.array(self.side))
+        side = np.zeros(len(control.low), int) if self.side is None else self.side
+        return ActionMap(control.low, control.high, self.centre, self.scale, side)
 
     def rule(self, problem: PIDE) -> Field:
         control = problem.control
@@ -61,7 +62,8 @@ class FirstPolicy(NamedTuple):
             for matrix in map(own, layers or self.layers)
         )
         z = (x - own(self.mean)) / own(self.spread)
-        hidden = _silu(entry(tf.concat([z, _clock(share)], axis=1)))
+        # Far from the paths, only the linear map goes on.
+        hidden = _silu(entry(tf.concat([tf.clip_by_value(z, -8, 8), _clock(share)], axis=1)))
         gate, shift = tf.split(head(hidden + _silu(inner(hidden))), 2, axis=1)
         # The gain against a steep terminal cost grows hundreds of times, but none grows for ever.
         raw = linear(z) * tf.exp(gate * tf.math.rsqrt(1 + tf.square(gate / 8))) + shift

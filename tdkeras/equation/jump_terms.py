@@ -159,7 +159,8 @@ def _term(
         if len(rate) != clocks:
             raise ValueError(f"`rate` has {len(rate)} entries, but there are {clocks} clocks.")
         shares[:], rate = rate / (np.sum(rate) or 1.0), float(np.mean(rate))
-    if rate * clocks * horizon > MAX_JUMPS_A_PATH:
+    # Without a horizon, the time for which paths are followed is not known yet.
+    if rate * clocks * horizon > MAX_JUMPS_A_PATH and not probe.is_endless:
         raise ValueError(
             f"`jumps` gives {rate * clocks * horizon:.3g} jumps a path, over the limit of "
             f"{MAX_JUMPS_A_PATH:,}. Lower the `rate` or raise the `cutoff`."

@@ -332,7 +332,7 @@ class Solution:
             t: the time; 0 by default.
             x: the state, `[d]`; the start by default.
             paths: how many to simulate, at least. The default is fewer from 128 dimensions on
-                or without a horizon. It is up to 16 times as many for a value from a tail,
+                or on long paths. It is up to 16 times as many for a value from a tail,
                 until its interval is ±1.5%.
             tolerance: go on until the interval's half-width is this share of the value.
             max_seconds: give up on `tolerance` after this time, and say so.

@@ -160,19 +160,23 @@ def test_a_driver_that_is_nonlinear_in_the_jumps_gets_no_bias_from_their_noise(e
     assert_mean(means, [1 + h * (0.25 - error**2), 0.5])
 
 
-def test_the_cost_of_holding_the_action_is_made_up(rng):
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_the_cost_of_holding_the_action_is_made_up(start, rng):
     """For dX = a dt + dW and the cost a² + x², u is x² + τ, and the best action is −x.
 
-    Holding it would cost h²/2 more, and the correction happens to be exact here.
+    Holding it against the noise would cost h²/2 more. Holding it along the drift costs x²h³/2.
     """
     problem = pide(
+        start=[start],
         control=td.Control([-np.inf], [np.inf], "min"),
         drift=lambda t, x, action: action,
         diffusion=1.0,
         driver=lambda t, x, u, z, action: (action**2 + x**2)[:, 0],
     )
     exact = (lambda t, x: x[:, 0] ** 2 + 1 - t), 0.0, 0.4, rng
-    assert_mean(batch_means(problem, *exact, rule=lambda t, x: -x)[:, 0], 2.0)
+    assert_mean(
+        batch_means(problem, *exact, rule=lambda t, x: -x)[:, 0], 1 + start**2 * (1 + 0.4**3 / 2)
+    )
 
 
 def test_raw_jumps_get_no_drift_from_a_quadrature_of_their_effect(rng):
