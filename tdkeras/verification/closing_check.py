@@ -95,7 +95,7 @@ def _look(
     elif verifier.plan.actions and rounds == 1:
         lost = verifier.gap_at_start(len(times), rng)
         if lost + max(gap - noise, 0) > limit * size:
-            findings.append(f"a better policy could add about {lost:.2g} to y0 = {network[-1]:.4g}")
+            findings.append(f"a better policy could add over {lost:.2g} to y0 = {network[-1]:.4g}")
     if field.at_least > FAIR or (field.error > 2 * FAIR and field.at_least > 0):
         findings.append(f"u is about {field.error:.0%} off over the paths")
     is_suspect = gap > _SUSPECT * limit * size or field.error > _SUSPECT * FAIR

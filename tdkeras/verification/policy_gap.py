@@ -26,14 +26,14 @@ def policy_gap(
     steps: Step,
     variance: float,
     rng: np.random.Generator,
-) -> float:
-    """H is the network's, with an error in ∇u of the size that `variance` shows."""
+) -> tuple[float, float]:
+    """With its standard error. H is the network's, with the error in ∇u that `variance` shows."""
     control, head = dynamics.coefficients.control, model.policy_head
     assert control and head
     is_absorbed = steps.arrival.is_absorbed
     h = (steps.end - steps.t).astype(np.float64) * (np.cumsum(is_absorbed, axis=0) <= is_absorbed)
     if not h.any():
-        return 0.0
+        return 0.0, 0.0
     fading = np.exp(-_discount(dynamics, model, rule, steps) * (np.cumsum(h, axis=0) - h / 2))
     if dynamics.grid.lifetime:  # what is left at the end of the window goes on alike
         fading /= 1 - min(np.mean(fading[-1] * (h[-1] > 0)), 1 - 1e-6)
@@ -68,7 +68,7 @@ def policy_gap(
     # Noise flatters the best action on its own draw by as much as it harms it on a fresh one.
     gain = np.mean([each(best) - each(tf.constant(own)) for each in (search, fresh)], axis=0)
     gain = weights * np.nan_to_num(gain, posinf=0, neginf=0)
-    return float(max(gain.mean(), 0) + gain.std() / _POINTS**0.5)
+    return float(max(gain.mean(), 0)), float(gain.std() / _POINTS**0.5)
 
 
 def _discount(dynamics: Dynamics, model: SolutionModel, rule: Field, steps: Step) -> float:

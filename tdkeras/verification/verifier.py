@@ -149,7 +149,7 @@ class Verifier:
             gap = max(self.problem.control.sign * (network - best.value), 0.0)
         elif self._rule:
             variance = self._variance_of_errors(steps, rng)
-            gap = policy_gap(self.dynamics, self.model, self._rule, steps, variance, rng)
+            gap = policy_gap(self.dynamics, self.model, self._rule, steps, variance, rng)[0]
         return Report(
             t=t,
             x=tuple(map(float, state[:dim])),
@@ -213,11 +213,12 @@ class Verifier:
         return float(max(products.mean() - products.std() / len(products) ** 0.5, 0))
 
     def gap_at_start(self, paths: int, rng: np.random.Generator) -> float:
-        """A rough `policy_gap`, which takes ∇u to be right."""
+        """What the `policy_gap` surely exceeds, if ∇u is right."""
         assert self._rule
         times = np.outer(self.dynamics.grid.marks(1), np.ones(paths))
         steps = stacked(self._simulator.walk(times, np.tile(self.problem.state, (paths, 1)), rng))
-        return policy_gap(self.dynamics, self.model, self._rule, steps, 0.0, rng)
+        gap, noise = policy_gap(self.dynamics, self.model, self._rule, steps, 0.0, rng)
+        return max(gap - 2 * noise, 0.0)
 
     def affordable(self, paths: int) -> int:
         """Fewer in very many dimensions, and where long paths each see more states."""
