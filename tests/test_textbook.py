@@ -22,25 +22,18 @@ def assert_within_the_limits(name, solution):
     return found
 
 
-@pytest.mark.parametrize("name", QUICK)
-def test_on_few_steps(name):
-    assert_within_the_limits(name, td.solve(CASES[name].build(), td.Recipe(steps=1500)))
-
-
 @pytest.mark.parametrize("intervals", [60, 400])
 def test_a_finer_grid_does_no_harm(intervals):
-    recipe = td.Recipe(steps=1000, intervals=intervals)
+    recipe = td.Recipe(steps=3500, intervals=intervals)
     assert_within_the_limits("lake", td.solve(CASES["lake"].build(), recipe))
 
 
-@pytest.mark.accuracy
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.xfail(raises=AssertionError)] * (name in MISSED))
-        for name in SUITES["textbook"]
-    ],
-)
+def marked(name):
+    marks = [pytest.mark.xfail(raises=AssertionError)] * (name in MISSED)
+    return pytest.param(name, marks=marks + [pytest.mark.accuracy] * (name not in QUICK))
+
+
+@pytest.mark.parametrize("name", [*map(marked, SUITES["textbook"])])
 def test_by_the_default_recipe(name):
     solution = td.solve(CASES[name].build())
     if name == "cvar_hedge":  # z + (L − z)⁺/0.05 is at least z

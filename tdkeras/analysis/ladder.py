@@ -133,7 +133,8 @@ def _off_the_bounds(problem: PIDE, policy: FirstPolicy, roll: Roll, chance: Chan
     assert control
     way = (policy.centre == control.low).astype(int) - (policy.centre == control.high)
     best, most = policy, rank(control.sign * roll(policy, chance).value[0])
-    for rung in _RUNGS[(_RUNGS < np.max((control.high - control.low)[way != 0], initial=0))]:
+    widest = np.max((control.high - control.low)[way != 0], initial=0)
+    for rung in _RUNGS[widest > _RUNGS]:
         tried = policy._replace(
             centre=np.clip(policy.centre + way * rung, control.low, control.high)
         )

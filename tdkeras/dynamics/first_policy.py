@@ -34,7 +34,7 @@ class FirstPolicy(NamedTuple):
 
     @property
     def shapes(self) -> dict[str, tuple[int, int]]:
-        width, states, size = 32, np.size(self.mean), len(self.centre)
+        width, states, size = 32, np.array(self.mean).size, len(self.centre)
         return {
             "first_entry": (states + _clock(tf.zeros(1)).shape[1], width),
             "first_hidden": (width, width),
@@ -49,7 +49,7 @@ class FirstPolicy(NamedTuple):
     def rule(self, problem: PIDE) -> Field:
         control = problem.control
         assert control
-        return lambda t, x: self.map(control).action(self.raw(t / problem.horizon, x))
+        return lambda t, x: self.map(control).action(self.raw(t / float(problem.horizon), x))
 
     def raw(self, share: tf.Tensor, x: tf.Tensor, layers: Sequence[Any] = ()) -> tf.Tensor:
         """At this `share` of the horizon."""

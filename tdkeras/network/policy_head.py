@@ -24,8 +24,9 @@ class PolicyHead:
     def __init__(self, fields: dict[str, Any], inputs: int) -> None:
         self.low, self.high, self.centre, self.scale = np.array(fields["bounds"], float)
         size, first, slack = len(self.low), fields.get("first"), fields.get("slack")
-        self.first = first and FirstPolicy(self.centre, self.scale, *map(np.array, first))
-        side = np.array(self.first.side if first else [0] * size)
+        parts: list[Any] = [self.centre, self.scale, *map(np.array, first or ())]
+        self.first = FirstPolicy(*parts) if first else None
+        side = np.array(self.first.side if self.first else [0] * size)
         self.map = ActionMap(self.low, self.high, self.centre, self.scale, side)
         self._slack: Any = slack and stored_functions.thaw(slack)
         self._start, self._gain = fields.get("start"), fields.get("gain")  # of format 3

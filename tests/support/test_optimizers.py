@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from tdkeras.methods import optimizers
+from tdkeras.support import optimizers
 from tdkeras.support.optimizers import Adam, Soap
 
 RATE = 0.1
