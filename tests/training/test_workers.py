@@ -41,6 +41,7 @@ def solves(cluster, index, folder):
         """As another kind of device would find them."""
         return build_network(*arguments).copy(value_mean=float(index))
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores Ctrl-C
     td.solver.build_network = with_own_scales
     Trainer.run_block, interrupts = counted, False
     with idle_steps():
