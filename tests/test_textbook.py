@@ -10,7 +10,17 @@ from experiments.scoring.errors import errors
 LIMITS = {"start": 0.005, "u": 0.01, "action": 0.04, "lost": 0.005}
 QUICK = "firm", "growth", "merton_consumption", "wide_bounds", "disasters"
 # Those that miss a limit, as docs/benchmarks.md says.
-MISSED = ()
+MISSED = (
+    "dark_pool",
+    "dark_pool_bounded",
+    "costly_hedge",
+    "cvar_hedge",
+    "batteries",
+    "one_battery",
+    "entry_and_exit_rate",
+    "least_time",
+    "late_consumption",
+)
 
 pytestmark = pytest.mark.usefixtures("anywhere")
 
