@@ -150,7 +150,8 @@ class Coefficients(NamedTuple):
             moves = [moves[0] - noise, moves[0] + noise]
         for term in self.jumps:
             if term.effect and term.effect.reads("action"):
-                sizes = term.law.draw(np.random.default_rng(0), 1024)
+                with tf.init_scope():  # they are numbers, also while a step is traced
+                    sizes = term.law.draw(np.random.default_rng(0), 1024)
                 for size in np.unique([sizes.min(axis=0), sizes.max(axis=0)], axis=0):
                     z = 0 * span + tf.constant(size, x.dtype)
                     moves.append(term.effect(t, x, z)[:, :dim])

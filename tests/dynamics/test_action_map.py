@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import tdkeras as td
 from tdkeras.dynamics.action_map import ActionMap, kept_inside
 from tdkeras.dynamics.first_policy import FirstPolicy
+from tests.helpers import dynamics_of, pide, tfd
 
 seeds = st.integers(0, 2**32)
 MAP = ActionMap(
@@ -76,3 +77,17 @@ def test_new_units_leave_a_first_policy_as_it_is(seed):
     t, x = tf.constant(rng.random(9)), tf.constant(rng.uniform(0.1, 2, (9, 3)))
     before, after = (each.map(control).action(each.raw(t, x)).numpy() for each in (policy, other))
     assert after == pytest.approx(before, rel=1e-9)
+
+
+def test_a_jump_that_the_action_sizes_is_limited_too_in_a_traced_step():
+    """A fill takes half of the action, so at most twice the stock may be offered."""
+    fills = td.CompoundPoisson(
+        1.0, tfd.Deterministic(0.5), lambda t, x, z, action: -z * action, compensated=False
+    )
+    problem = pide(
+        control=td.Control([0.0], [np.inf], "max"), state_bounds=([0.0], [np.inf]), jumps=fills
+    )
+    dynamics, t = dynamics_of(problem, tf.float64), tf.zeros(2, tf.float64)
+    allowed = tf.function(lambda x, a: dynamics.allowed(t, x, a, scale=1.0), autograph=False)
+    action = allowed(*(tf.constant(each, tf.float64) for each in ([[1], [3]], [[5], [5]])))
+    np.testing.assert_allclose(action, [[2], [5]], rtol=1e-3)
