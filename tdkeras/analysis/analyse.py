@@ -182,7 +182,11 @@ def _typical_rate(term: JumpTerm, point: Point) -> float:
     if not term.rate_changes:
         return term.total_rate
     rates = term.clock_rates(point).numpy().sum(axis=1, dtype=float)
-    return float(rates @ rates / rates.sum()) if rates.any() else term.total_rate
+    if not rates.any():
+        return term.total_rate
+    # A rate that feeds itself is astronomical on a few paths, which would make up the whole mean.
+    rates = np.minimum(rates, np.quantile(rates[rates > 0], 0.99))
+    return float(rates @ rates / rates.sum())
 
 
 def _fewest_intervals(equation: Equation, tolerance: float | None) -> tuple[int, str]:
@@ -228,7 +232,9 @@ def _rate_for_step_error(
 def _rates_on_paths(dynamics: Dynamics, pilot: Pilot, policy: Feedback) -> dict[str, float]:
     """An interval must not see many jumps of a clock whose rate varies, nor two faces at once."""
     rates, boundary = {}, dynamics.rules.boundary
-    if varying := [term.varying_rate for term in dynamics.equation.jumps if term.varying_rate]:
+    # Under control the search has measured that. The pilot's extremes are a first policy's flaws.
+    terms = () if dynamics.equation.control else dynamics.equation.jumps
+    if varying := [term.varying_rate for term in terms if term.varying_rate]:
         point = policy.point(tf.constant(pilot.t), tf.constant(pilot.x))
         most = max(np.quantile(checked_rates(rate, point), 0.999) for rate in varying)
         rates["rate"] = float(most) * TUNING.intervals_per_jump / TUNING.intervals_per_time_constant

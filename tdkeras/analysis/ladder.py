@@ -164,10 +164,16 @@ def _off_the_bounds(
     return best
 
 
-def _tried_by_pairs(size: int) -> np.ndarray:
-    """`[ROWS / 2, k]`: whether each pair of paths tries each action."""
-    groups = min(size, ROWS // 2)
-    return np.arange(ROWS // 2)[:, None] % groups == np.arange(size) % groups
+def _tried_by_pairs(slope: np.ndarray) -> np.ndarray:
+    """`[ROWS / 2, k]`: whether each pair of paths tries each action.
+
+    The size of a jump shows only on a path that has one, so the rarest `slope` chooses first.
+    """
+    shows = slope[:, : ROWS // 2].any(axis=0)
+    is_own, (pairs, size) = np.zeros_like(shows), shows.shape
+    for action in np.resize(np.argsort(shows.sum(axis=0), kind="stable"), max(pairs, size)):
+        is_own[np.argmin(is_own.sum(axis=1) + size * ~shows[:, action]), action] = True
+    return is_own
 
 
 def _with_scales(
@@ -179,10 +185,10 @@ def _with_scales(
     """
     control = equation.control
     assert control
-    pairs, is_own = ROWS // 2, _tried_by_pairs(len(control.low))
-    half_width = (control.high - control.low) / 2
+    pairs, half_width = ROWS // 2, (control.high - control.low) / 2
     chance = chance._replace(until=np.full(ROWS, np.inf))
     base = np.abs(roll(policy, chance).slope[:, :pairs])
+    is_own = _tried_by_pairs(base)
     usual = np.sum(base * is_own, axis=(0, 1))
     scale, rising = np.where(half_width > 0, policy.scale, 1.0), policy.side == 0
     rising &= half_width > 0
@@ -223,12 +229,13 @@ def _with_boxes(equation: Equation, policy: FirstPolicy, roll: Roll, chance: Cha
     """Bounds give the scale if the earnings respond about linearly all the way across them."""
     control = equation.control
     assert control
-    half_width, is_own = (control.high - control.low) / 2, _tried_by_pairs(len(control.low))
+    half_width = (control.high - control.low) / 2
     is_wider = np.isfinite(half_width) & (policy.side == 0) & (half_width > policy.scale)
     if not is_wider.any():
         return policy
     wide = policy._replace(scale=np.where(is_wider, half_width, policy.scale))
-    shift, base = np.vstack([is_own, -1 * is_own]) * is_wider, roll(policy, chance).value[0]
+    is_own = _tried_by_pairs((paths := roll(policy, chance)).slope)
+    shift, base = np.vstack([is_own, -1 * is_own]) * is_wider, paths.value[0]
     near, far = (
         np.abs(
             roll(wide, chance._replace(shift=share * shift, until=np.full(ROWS, np.inf))).value[0]
