@@ -20,6 +20,8 @@ class Tuning:
     """The fewest where a Girsanov drift is held over each, or paths stop only between them."""
     long_paths: int = 100
     """Intervals beyond which training takes more steps; and the fewest under control."""
+    intervals_for_switches: int = 400
+    """Under a bang-bang control. A switch waits for the next interval, an error of first order."""
     intervals_with_an_obstacle: int = 10
     """Over a shorter one, the gain from stopping would be lost in the network's error."""
     usual_bias: float = 4e-4
@@ -73,6 +75,8 @@ class Tuning:
     """SOAP's first learning rate, which falls as n^−¾."""
     steps_per_comparison: int = 20
     """The fewest between two comparisons of what its policies earn."""
+    steps_per_efold: int = 75
+    """Over which the weight of a steep g grows by the factor e."""
     exploration: float = 0.5
     """The widest deviation of an exploring shift, in the action's scales."""
 
@@ -178,6 +182,8 @@ class Tuning:
     """That learn from the same whole paths."""
     round_intervals: int = 64
     """Of those paths, or a sixth of the grid if that is more."""
+    renewed_share: float = 0.4
+    """Of those paths, that begin anew in each round."""
     ruin: float = 10.0
     """In spreads of u: what ruin costs, and the most that a target departs from u."""
     far_action: float = 2.0

@@ -117,6 +117,8 @@ def analyse(
         if (exploration := exploration_of(dynamics, pilot)) and exploration.follows_driver:
             fewest = max(fewest, (TUNING.intervals_at_low_order, "for paths with a Girsanov drift"))
     seen = seen_on_paths(equation, first, pilot, _following(dynamics, actions))
+    if "is_bang_bang" in seen and not equation.time_scale:
+        fewest = TUNING.intervals_for_switches, "for a bang-bang `control`"
     if isinstance(recipe, Recipe) and is_rough(dynamics, pilot, _following(dynamics, actions)):
         seen["is_rough"] = True
         trial = stiffness.scheme(stiffness.grid(stiffness.intervals(TUNING.usual_intervals)))

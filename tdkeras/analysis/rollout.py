@@ -52,6 +52,7 @@ class Chance(NamedTuple):
     tables: Tables
     shift: Any  # [ROWS, k], of the raw action
     until: Any  # the time from which a path is not shifted, and counts in the gradient
+    terminal_weight: Any = np.float64(1)  # by which g is multiplied
 
     def in_pairs(self) -> Chance:
         """The second half of the rows repeats the first."""
@@ -148,6 +149,7 @@ class Rollout:
         value, adjoint = value_and_slope(
             lambda x: self._last_value(acting(times[-2], times[-1], x).at(x, times[-1])), xs[-1]
         )
+        value, adjoint = (chance.terminal_weight * part for part in (value, adjoint))
         action, zero = tf.zeros_like(chance.shift), tf.zeros_like(value)
         blank = action, zero, zero, first[0], first[0], action, zero
         value, _, (action, kept, income, flow, overshoot, slope, rate_ratio) = tf.scan(

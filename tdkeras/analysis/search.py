@@ -67,6 +67,7 @@ def direct_policy(
 
 class _Search:
     policy: Any = None
+    _terminal_weight = 1.0
 
     def __init__(self, equation: Equation, seed: int, jit_compile: bool) -> None:
         self.equation, self._is_jit = equation, jit_compile
@@ -101,6 +102,8 @@ class _Search:
     def run(self, steps: int, may_stop: bool) -> None:
         """It `may_stop` once it is sure that the later half of its steps has gained little."""
         looks, caution, state, count = [self.policy], 1.0, None, 0
+        steepness = self._steepness()
+        tempered = min(TUNING.steps_per_efold * np.log(steepness), 0.6 * steps)
         while count < steps:
             state = state or self._optimizer.initial_state([*map(tf.constant, self.policy.layers)])
             for step in range(min(max(TUNING.steps_per_comparison, count // 2), steps - count)):
@@ -109,6 +112,7 @@ class _Search:
                     * TUNING.search_rate
                     * min(1, (4 * TUNING.steps_per_comparison / (count := count + 1)) ** 0.75)
                 )
+                self._terminal_weight = steepness ** min(count / max(tempered, 1) - 1, 0)
                 gradient = self._roll(self.policy, self._exploring(step % 50 == 0)).gradient
                 state = self._move(state, gradient, rate * (1 - count / (steps + 1)) ** 0.5, count)
             self._measure_again()
@@ -121,12 +125,13 @@ class _Search:
                     continue
                 break
             looks.append(self.policy)
-            if may_stop and looks[3:]:
+            if may_stop and looks[3:] and count > 1.5 * tempered:
                 gain, noise, size = readings.compare(ours, self._earnings(looks[-3]))
                 # Steps on long paths are dear, so must gain more.
                 is_dear = count * len(self.marks) > steps * TUNING.usual_intervals
                 if gain + noise <= size * (0.1 if is_dear else 0.02):
                     break
+        self._terminal_weight = 1.0
         # The climb must have earned more than the simple policy that it began from.
         gain, *_ = readings.compare(*map(self._earnings, (self.policy, looks[0])))
         self.policy = self.policy if gain > 0 else looks[0]
@@ -169,7 +174,24 @@ class _Search:
         self._trials = [self.rollout.chance(self.rng) for _ in range(4)]
 
     def _roll(self, policy: FirstPolicy | None, chance: Chance) -> Trajectories:
-        return self.rollout(policy, self.marks, chance)
+        weight = np.float64(self._terminal_weight * chance.terminal_weight)
+        return self.rollout(policy, self.marks, chance._replace(terminal_weight=weight))
+
+    def _steepness(self) -> float:
+        """How many times g outweighs the running rewards, if it does.
+
+        Its slopes would drown theirs, so the climb begins with a g that is so much smaller, and
+        raises it by degrees, as penalty methods do.
+        """
+        if self.equation.time_scale:
+            return 1.0
+        chance = self._shifted(TUNING.exploration)
+        whole, running = (
+            self._roll(self.policy, chance._replace(terminal_weight=weight)).value[0]
+            for weight in (1.0, 0.0)
+        )
+        ratio = np.nanstd(whole - running) / np.nanstd(running)
+        return float(ratio) if 1 < ratio < np.inf else 1.0
 
     def _earnings(self, policy: FirstPolicy) -> np.ndarray:
         """On common random numbers, with the sign that makes more better."""

@@ -63,15 +63,19 @@ class FirstPolicy(NamedTuple):
         )
         z = (x - own(self.mean)) / own(self.spread)
         # Far from the paths, only the linear map goes on.
-        hidden = _silu(entry(tf.concat([tf.clip_by_value(z, -8, 8), _clock(share)], axis=1)))
+        near = tf.clip_by_value(z, -8, 8)
+        hidden = _silu(entry(tf.concat([near, _clock(share)], axis=1)))
         gate, shift = tf.split(head(hidden + _silu(inner(hidden))), 2, axis=1)
         # The gain against a steep terminal cost grows hundreds of times, but none grows for ever.
-        raw = linear(z) * tf.exp(gate * tf.math.rsqrt(1 + tf.square(gate / 8))) + shift
+        gain = tf.exp(gate * tf.math.rsqrt(1 + tf.square(gate / 8)))
+        raw = linear(z) * gain + shift
         if not np.any(self.side):
             return raw
+        # In an exponent not even that does, or a stray weight would act as a power of the state.
+        exponent = compressed(linear(near) * gain + shift)
         held = tf.gather(x, np.array(self.stock), axis=1) * own(self.per_stock)
         held = tf.where(own(self.per_stock) > 0, tf.maximum(held, 1e-12), 1)
-        return tf.where(np.array(self.side) != 0, compressed(raw) + tf.math.log(held), raw)
+        return tf.where(np.array(self.side) != 0, exponent + tf.math.log(held), raw)
 
     def initialised(self, rng: np.random.Generator) -> FirstPolicy:
         """With layers that give the centre."""

@@ -132,7 +132,7 @@ class PolicyIteration(TemporalDifference):
         return None if self.dynamics.has_balanced_tables else TUNING.round_steps
 
     def _new_round(self, state: State, seed: tf.Tensor, random_inputs: RandomInputs) -> Any:
-        (length, count), seeds = self.shape, tf.unstack(tf.random.split(seed, 3))
+        (length, count), seeds = self.shape, tf.unstack(tf.random.split(seed, 4))
         # Neighbours on a path get opposed lengths.
         levels = tf.random.stateless_uniform([length // 2, 1, count], seeds[0])
         levels = tf.reshape(tf.concat([levels, 1 - levels], axis=1), [-1])
@@ -142,13 +142,28 @@ class PolicyIteration(TemporalDifference):
         )
         noise = along_paths(noise[0]), noise[1]
         moves = noise[1].to_the_end(state.count < 0, bool(self.dynamics.grid.lifetime))
-        given = state.own.steady, state.own.paths, noise[0], moves, random_inputs
+        paths = self._renewed(state, random_inputs.starts, seeds[3])
+        given = state.own.steady, paths, noise[0], moves, random_inputs
         paths, targets, earned, shift = self._part(self._sweep)(*given)
         order = tf.argsort(tf.random.stateless_uniform([length * count], seed))
         targets = tf.nest.map_structure(
             lambda a: tf.gather(a, order[: TUNING.round_steps * self.rows]), targets
         )
         return state.own._replace(paths=paths, targets=targets, earned=earned, shift=shift)
+
+    def _renewed(self, state: State, starts: PathState, seed: tf.Tensor) -> PathState:
+        """Some paths begin anew in every round, unless it is a trial.
+
+        A good policy soon leaves the fringe of the states. Unless it is brought back there, it
+        drifts into a trap that the rare path which gets there cannot leave.
+        """
+        paths, count = state.own.paths, self.shape[1]
+        rows = tf.random.stateless_uniform([count], seed, 0, starts.x.shape[0], tf.int32)
+        is_new = (np.arange(count) < int(TUNING.renewed_share * count)) & (state.count >= 0)
+        return PathState(
+            tf.where(is_new, tf.gather(starts.progress, rows), paths.progress),
+            tf.where(is_new[:, None], tf.gather(starts.x, rows), paths.x),
+        )
 
     def _sweep(
         self,

@@ -72,9 +72,18 @@ def policy_loss(
         # Where both lie at a bound, the surprise is rounding, which would hold the action there.
         pull = way * (surprise / tf.maximum(tf.reduce_sum(way**2, axis=1), 0.01))[:, None]
         slope += tf.where(tf.math.is_finite(pull), tf.math.divide_no_nan(pull, size), 0)
+        unit = dynamics.equation.duration / network.value_scale
+        weight = unit * _huber_weight(finite(unit * slope * size))
         slope = head.map.inward(raw, allowed, slope, value_and_slope(unseen, action)[1], shifts)
-        slope *= dynamics.equation.duration / network.value_scale
+        slope *= weight[:, None]
         # Rare huge values must not drown the rest. A slope grows as u, and a squared error as u².
         slope *= tf.sqrt(tail_weight(network, here.u))[:, None]
     slope = tf.stop_gradient(finite(slope))
     return tf.reduce_mean(tf.reduce_sum(slope * (slope - (raw - tf.stop_gradient(raw))), axis=1))
+
+
+def _huber_weight(slope: tf.Tensor) -> tf.Tensor:
+    """Each point has its own best action, so any weights will do. These let none drown the rest."""
+    size = tf.norm(slope, axis=1)
+    usual = tf.sort(size)[size.shape[0] * 3 // 4]
+    return tf.math.rsqrt(1 + tf.square(tf.math.divide_no_nan(size, 2 * usual)))

@@ -108,7 +108,7 @@ class TemporalDifference(Algorithm):
         return for_targets, training_paths.path_noise(self.dynamics, second, paths)
 
     def learning_rate(self, step: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
-        grid, has_choices = self.dynamics.grid, self.plan.has_choices
+        grid, has_choices = self.dynamics.grid, self.plan.has_choices or self.dynamics.is_bang_bang
         is_broad = has_choices or bool(self.dynamics.equation.parameters)
         short = (
             TUNING.long_paths

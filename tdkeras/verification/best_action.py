@@ -52,16 +52,16 @@ class Gain:
         assert self._dynamics.actions
         return self._dynamics.actions.project(Point(*self._points, action)).action
 
+    def moved(self, action: tf.Tensor) -> tf.Tensor:
+        """x + δ, where δ is the time τ times the difference of the two drifts."""
+        (t, x), (own, span), equation = self._points, self._held, self._dynamics.equation
+        theirs, ours = (equation.drift(t, x, action=self._allowed(a)) for a in (action, own))
+        return equation.inside(x + span[:, None] * (theirs - ours))
+
     def _bend(self, action: tf.Tensor) -> tf.Tensor:
-        """(u(x + δ) − u − δ·∇u) / τ, where δ is τ times the difference of the two drifts."""
-        (t, x), (own, span), dynamics = self._points, self._held, self._dynamics
-        theirs, ours = (
-            dynamics.equation.drift(t, x, action=each) for each in (action, self._allowed(own))
-        )
-        moved, here = (
-            dynamics.equation.inside(x + span[:, None] * (theirs - ours)),
-            self._hamiltonian.here,
-        )
+        """(u(x + δ) − u − δ·∇u) / τ."""
+        (t, x), (_, span), here = self._points, self._held, self._hamiltonian.here
+        moved = self.moved(action)
         linear = tf.reduce_sum((moved - x) * here.gradient[: len(t)], axis=1)
         change = self._hamiltonian.network(t, moved)[0] - here.continuation[: len(t)]
         return (change - linear) / span

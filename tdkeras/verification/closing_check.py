@@ -91,8 +91,9 @@ def _look(
     if gap - noise > limit * size or gap > max(noise, 2 * limit * size):
         findings.append(f"y0 is {network[-1]:.4g}, where fresh paths give about {start.mean():.3g}")
     elif verifier.plan.actions:
-        lost = verifier.least_gap(tf.nest.map_structure(lambda a: a[:, first:], steps), rng)
-        if lost + max(gap - noise, 0) > limit * size:
+        own = tf.nest.map_structure(lambda a: a[:, first:], steps)
+        allowed = limit * size - max(gap - noise, 0)
+        if (lost := verifier.least_gap(own, rng, allowed)) > allowed:
             findings.append(f"a better policy could add over {lost:.2g} to y0 = {network[-1]:.4g}")
         elif is_unearned(network[-1], samples.plain[first:], field.size):
             earned = samples.plain[first:].mean()

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import tensorflow as tf
 
@@ -21,6 +24,29 @@ _HELD = 3  # intervals, for which a rival action must keep its gain
 _FAR_TRIALS = 3  # on other peaks
 
 
+class Gap(NamedTuple):
+    """Samples of it, one for each of some points (t, x) at which a rival action is tried."""
+
+    samples: np.ndarray
+    t: np.ndarray
+    x: np.ndarray
+    moved: np.ndarray  # where the rival has taken X, while it was held
+    response: np.ndarray  # of a sample, to u there
+
+    @property
+    def mean(self) -> float:
+        return float(max(self.samples.mean(), 0))
+
+    @property
+    def at_least(self) -> float:
+        return float(max(self.mean - 2 * self.samples.std() / len(self.samples) ** 0.5, 0))
+
+    def corrected(self, error: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Gap:
+        """By samples of u's `error`, on common noise. The rival was chosen for that very error."""
+        change = np.nan_to_num(error(self.t, self.moved) - error(self.t, self.x))
+        return self._replace(samples=self.samples + self.response * change)
+
+
 def policy_gap(
     dynamics: Dynamics,
     model: SolutionModel,
@@ -28,14 +54,14 @@ def policy_gap(
     steps: Step,
     variance: float,
     rng: np.random.Generator,
-) -> tuple[float, float]:
-    """With its standard error. H is the network's, with the error in ∇u that `variance` shows."""
+) -> Gap:
+    """H is the network's, with the error in ∇u that `variance` shows."""
     control, head = dynamics.equation.control, model.policy_head
     assert control and head
     is_absorbed = steps.arrival.is_absorbed
     h = (steps.end - steps.t).astype(np.float64) * (np.cumsum(is_absorbed, axis=0) <= is_absorbed)
     if not h.any():
-        return 0.0, 0.0
+        return Gap(np.zeros(1), steps.t[0, :1], *[steps.start.after[0, :1]] * 2, np.zeros(1))
     fading = np.exp(-_discount(dynamics, model, rule, steps) * (np.cumsum(h, axis=0) - h / 2))
     if dynamics.grid.lifetime:  # what is left at the end of the window goes on alike
         fading /= 1 - min(np.mean(fading[-1] * (h[-1] > 0)), 1 - 1e-6)
@@ -71,7 +97,7 @@ def policy_gap(
     # Noise flatters the best action on its own draw by as much as it harms it on a fresh one.
     gain = np.mean([each(best) - each(tf.constant(own)) for each in (search, fresh)], axis=0)
     gain = weights * np.nan_to_num(gain, posinf=0, neginf=0)
-    return float(max(gain.mean(), 0)), float(gain.std() / _POINTS**0.5)
+    return Gap(gain, t, x, search.moved(best).numpy(), control.sign * weights / (_HELD * h[at]))
 
 
 def _discount(dynamics: Dynamics, model: SolutionModel, rule: Field, steps: Step) -> float:

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from tdkeras.analysis.plan import Plan
 from tdkeras.dynamics.feedback import Feedback, ImportanceSampling, Tail
-from tdkeras.dynamics.process import Dynamics
+from tdkeras.dynamics.process import Dynamics, new_seed
 from tdkeras.dynamics.simulator import Simulator, Step, stacked
 from tdkeras.equation.equation import Equation
 from tdkeras.equation.rules import Field, Rules
@@ -148,7 +148,7 @@ class Verifier:
             gap = max(self.equation.control.sign * (network - best.value), 0.0)
         elif self._rule:
             variance = self._variance_of_errors(steps, rng)
-            gap = policy_gap(self.dynamics, self.model, self._rule, steps, variance, rng)[0]
+            gap = policy_gap(self.dynamics, self.model, self._rule, steps, variance, rng).mean
         return Report(
             t=t,
             x=tuple(map(float, state[:dim])),
@@ -211,11 +211,21 @@ class Verifier:
         products = (first - first.mean()) * (second - second.mean())
         return float(max(products.mean() - products.std() / len(products) ** 0.5, 0))
 
-    def least_gap(self, steps: Step, rng: np.random.Generator) -> float:
-        """What the `policy_gap` along these paths surely exceeds, if ∇u is right."""
+    def least_gap(self, steps: Step, rng: np.random.Generator, enough: float) -> float:
+        """What the `policy_gap` along these paths surely exceeds.
+
+        If that seems more than `enough`, fresh paths must bear out the slopes of u that say so.
+        """
         assert self._rule
-        gap, noise = policy_gap(self.dynamics, self.model, self._rule, steps, 0.0, rng)
-        return max(gap - 2 * noise, 0.0)
+        gap = policy_gap(self.dynamics, self.model, self._rule, steps, 0.0, rng)
+        if gap.at_least <= enough:
+            return gap.at_least
+        seed, marks = new_seed(rng), self.dynamics.grid.marks(1)
+
+        def error(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+            return self.restarted(t, x, marks, np.random.default_rng(seed)) - self.served(t, x)
+
+        return min(gap.at_least, gap.corrected(error).at_least)
 
     def affordable(self, paths: int) -> int:
         """Fewer in very many dimensions, and where long paths each see more states."""
