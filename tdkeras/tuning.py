@@ -183,13 +183,20 @@ class Tuning:
     round_intervals: int = 64
     """Of those paths, or a sixth of the grid if that is more."""
     renewed_share: float = 0.4
-    """Of those paths, that begin anew in each round."""
+    """The least share of those paths that begin anew in each round, on any grid."""
     ruin: float = 10.0
     """In spreads of u: what ruin costs, and the most that a target departs from u."""
+    outlying_slope: float = 8.0
+    """Times its upper quartile, at which H's slope is cut. A lower cut biases a skewed noise."""
     far_action: float = 2.0
     """In the action's scales: the deviation of a trial that looks for another peak of H."""
+    least_far_action: float = 0.1
+    """Likewise: a trial that the bounds keep nearer than this pulls as if it were so far."""
     contests: tuple[float, float, float] = (0.2, 0.5, 1.0)
     """Shares of the steps, after which policies are compared by what they earn."""
+    contest_margins: tuple[float, float, float] = (0.05, 5e-3, 1e-3)
+    """By which the first policy must win, as it has no jitter; an earlier winner, which had as much
+    as the present one; and either at the end."""
     caution: int = 4
     """A policy that had to be taken back then learns so many times more slowly."""
 

@@ -24,22 +24,18 @@ MISSED = (
 pytestmark = pytest.mark.usefixtures("anywhere")
 
 
-def assert_within_the_limits(name, solution, known_miss=None):
-    """A limit that is known to be missed makes an expected failure, if all the others hold."""
+def assert_within_the_limits(name, solution):
     found = errors(name, solution, Cache())
     missed = {key: found[key] for key in LIMITS if found.get(key, 0) > LIMITS[key]}
-    assert set(missed) <= {known_miss}, missed
+    assert not missed
     assert not solution.warnings
-    if missed:
-        pytest.xfail(str(missed))
     return found
 
 
-# The policy outruns 60 intervals, on which its gain is too high and its action 5% off.
-@pytest.mark.parametrize(("intervals", "known_miss"), [(60, "action"), (400, None)])
-def test_a_finer_grid_does_no_harm(intervals, known_miss):
+@pytest.mark.parametrize("intervals", [60, 400])
+def test_a_finer_grid_does_no_harm(intervals):
     recipe = td.Recipe(steps=3500, intervals=intervals)
-    assert_within_the_limits("lake", td.solve(CASES["lake"].build(), recipe), known_miss)
+    assert_within_the_limits("lake", td.solve(CASES["lake"].build(), recipe))
 
 
 def marked(name):

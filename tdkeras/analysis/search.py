@@ -132,9 +132,9 @@ class _Search:
                 if gain + noise <= size * (0.1 if is_dear else 0.02):
                     break
         self._terminal_weight = 1.0
-        # The climb must have earned more than the simple policy that it began from.
-        gain, *_ = readings.compare(*map(self._earnings, (self.policy, looks[0])))
-        self.policy = self.policy if gain > 0 else looks[0]
+        # The climb must not end under the simple policy that it began from.
+        gain, noise, _ = readings.compare(*map(self._earnings, (self.policy, looks[0])))
+        self.policy = looks[0] if gain < -2 * noise else self.policy
 
     def found(self) -> Found:
         self._settle_window()
@@ -147,10 +147,7 @@ class _Search:
         if policy:
             shift, change = self._harmless_shift()
             # A policy that does nothing may earn nothing, but those around it will not.
-            # Most of that change is a cost, unless the action scales σ, and so spreads the states.
-            volatility = self.equation.volatility
-            share = 0.5 if volatility and volatility.reads("action") else 0.1
-            values = values._replace(spread=max(values.spread, share * change))
+            values = values._replace(spread=max(values.spread, 0.1 * change))
             policy = policy._replace(
                 exploration=shift, rate_share=self._harmless_rate(values.spread)
             )
@@ -190,7 +187,9 @@ class _Search:
             self._roll(self.policy, chance._replace(terminal_weight=weight)).value[0]
             for weight in (1.0, 0.0)
         )
-        ratio = np.nanstd(whole - running) / np.nanstd(running)
+        if not (is_sound := np.isfinite(whole - running)).any():
+            return 1.0
+        ratio = np.std((whole - running)[is_sound]) / np.std(running[is_sound])
         return float(ratio) if 1 < ratio < np.inf else 1.0
 
     def _earnings(self, policy: FirstPolicy) -> np.ndarray:

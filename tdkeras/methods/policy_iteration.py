@@ -152,14 +152,15 @@ class PolicyIteration(TemporalDifference):
         return state.own._replace(paths=paths, targets=targets, earned=earned, shift=shift)
 
     def _renewed(self, state: State, starts: PathState, seed: tf.Tensor) -> PathState:
-        """Some paths begin anew in every round, unless it is a trial.
+        """Where few paths end in a round, more begin anew, unless it is a trial.
 
         A good policy soon leaves the fringe of the states. Unless it is brought back there, it
         drifts into a trap that the rare path which gets there cannot leave.
         """
-        paths, count = state.own.paths, self.shape[1]
+        paths, (length, count), grid = state.own.paths, self.shape, self.dynamics.grid
+        ending = length / grid.intervals * (grid.knots[-1] / grid.mean_age if grid.lifetime else 1)
         rows = tf.random.stateless_uniform([count], seed, 0, starts.x.shape[0], tf.int32)
-        is_new = (np.arange(count) < int(TUNING.renewed_share * count)) & (state.count >= 0)
+        is_new = (np.arange(count) < (TUNING.renewed_share - ending) * count) & (state.count >= 0)
         return PathState(
             tf.where(is_new, tf.gather(starts.progress, rows), paths.progress),
             tf.where(is_new[:, None], tf.gather(starts.x, rows), paths.x),

@@ -70,7 +70,8 @@ def policy_loss(
         size = head.map.size(action)
         way = tf.math.divide_no_nan(way, size)
         # Where both lie at a bound, the surprise is rounding, which would hold the action there.
-        pull = way * (surprise / tf.maximum(tf.reduce_sum(way**2, axis=1), 0.01))[:, None]
+        squared = tf.maximum(tf.reduce_sum(way**2, axis=1), TUNING.least_far_action**2)
+        pull = way * (surprise / squared)[:, None]
         slope += tf.where(tf.math.is_finite(pull), tf.math.divide_no_nan(pull, size), 0)
         unit = dynamics.equation.duration / network.value_scale
         weight = unit * _huber_weight(finite(unit * slope * size))
@@ -86,4 +87,5 @@ def _huber_weight(slope: tf.Tensor) -> tf.Tensor:
     """Each point has its own best action, so any weights will do. These let none drown the rest."""
     size = tf.norm(slope, axis=1)
     usual = tf.sort(size)[size.shape[0] * 3 // 4]
-    return tf.math.rsqrt(1 + tf.square(tf.math.divide_no_nan(size, 2 * usual)))
+    most = TUNING.outlying_slope * usual
+    return tf.where((size > most) & (most > 0), most / size, 1)

@@ -76,24 +76,20 @@ class ContestedTrainer(Trainer):
         return state._replace(own=state.own._replace(kept=kept))
 
     def held(self) -> State:
-        """The state in which the winner goes on. A rival must earn clearly more.
-
-        At the end that is by 0.1%. Before, the first policy must do so by 5%, as one that still
-        learns also jitters; and the winner before, which had as much jitter, by 0.5%.
-        """
+        """The state in which the winner goes on. A rival must earn clearly more."""
         first, is_last = self.algorithm.plan.actions, self.done == self.steps
         assert first and self._model.policy_head
         best = present = self.weights()
-        rivals = []
+        rivals, (over_first, over_kept, at_the_end) = [], TUNING.contest_margins
         if self.done - BLOCK >= TUNING.contests[0] * self.steps:  # else its u is that of no policy
-            rivals.append(([matrix.numpy() for matrix in self._own.kept], 5e-3))
+            rivals.append(([matrix.numpy() for matrix in self._own.kept], over_kept))
         if self._model.policy_head.first:  # a network of format 3 has no place for it
-            rivals.append((self._model.with_first_policy(present, first.layers), 0.05))
+            rivals.append((self._model.with_first_policy(present, first.layers), over_first))
         ours, most = self._earnings(present), 0.0
         for rival, margin in rivals:
             gains = np.nan_to_num(self._earnings(rival) - ours)
             sure = gains.mean() - 2.5 * gains.std() / len(gains) ** 0.5
-            if sure > max(most, np.abs(ours).mean() * (1e-3 if is_last else margin)):
+            if sure > max(most, np.abs(ours).mean() * (at_the_end if is_last else margin)):
                 best, most = rival, sure
         if best is not present:
             return self._taken_back(best)

@@ -94,7 +94,7 @@ def _look(
         own = tf.nest.map_structure(lambda a: a[:, first:], steps)
         allowed = limit * size - max(gap - noise, 0)
         if (lost := verifier.least_gap(own, rng, allowed)) > allowed:
-            findings.append(f"a better policy could add over {lost:.2g} to y0 = {network[-1]:.4g}")
+            findings.append(f"a better policy could add about {lost:.2g} to y0 = {network[-1]:.4g}")
         elif is_unearned(network[-1], samples.plain[first:], field.size):
             earned = samples.plain[first:].mean()
             findings.append(f"y0 is {network[-1]:.4g}, but its policy earns about {earned:.3g}")

@@ -225,7 +225,7 @@ class Verifier:
         def error(t: np.ndarray, x: np.ndarray) -> np.ndarray:
             return self.restarted(t, x, marks, np.random.default_rng(seed)) - self.served(t, x)
 
-        return min(gap.at_least, gap.corrected(error).at_least)
+        return min(gap.at_least, gap.corrected(error).mean)
 
     def affordable(self, paths: int) -> int:
         """Fewer in very many dimensions, and where long paths each see more states."""
