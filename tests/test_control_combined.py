@@ -74,7 +74,7 @@ PARTS = {
 def test_the_value_the_action_and_the_interval(part):
     (changes, reference), x = PARTS[part], np.array([[0.8], [0.4], [0.6], [1.0]])
     at = {"parameters": reference} if part == "parameters" else {}
-    solution = td.solve(steering(**changes), td.Recipe.quick())
+    solution = td.solve(steering(**changes))
     u, action = by_differences(x[:, 0], **reference)
     np.testing.assert_allclose(solution.value(0.0, x, **at), u, rtol=0.01)
     # An action that is off by δ loses δ² in a unit of time, so this too is under 1% of u.

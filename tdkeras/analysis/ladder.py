@@ -169,7 +169,7 @@ def _tried_by_pairs(slope: np.ndarray) -> np.ndarray:
 
     The size of a jump shows only on a path that has one, so the rarest `slope` chooses first.
     """
-    shows = slope[:, : ROWS // 2].any(axis=0)
+    shows = np.count_nonzero(slope[:, : ROWS // 2], axis=0) > 0
     is_own, (pairs, size) = np.zeros_like(shows), shows.shape
     for action in np.resize(np.argsort(shows.sum(axis=0), kind="stable"), max(pairs, size)):
         is_own[np.argmin(is_own.sum(axis=1) + size * ~shows[:, action]), action] = True

@@ -61,7 +61,8 @@ def policy_gap(
     is_absorbed = steps.arrival.is_absorbed
     h = (steps.end - steps.t).astype(np.float64) * (np.cumsum(is_absorbed, axis=0) <= is_absorbed)
     if not h.any():
-        return Gap(np.zeros(1), steps.t[0, :1], *[steps.start.after[0, :1]] * 2, np.zeros(1))
+        x = steps.start.after[0, :1]
+        return Gap(np.zeros(1), steps.t[0, :1], x, x, np.zeros(1))
     fading = np.exp(-_discount(dynamics, model, rule, steps) * (np.cumsum(h, axis=0) - h / 2))
     if dynamics.grid.lifetime:  # what is left at the end of the window goes on alike
         fading /= 1 - min(np.mean(fading[-1] * (h[-1] > 0)), 1 - 1e-6)

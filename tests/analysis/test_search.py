@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 import tdkeras as td
-from tdkeras.analysis.ladder import blank_policy, with_bands
+from tdkeras.analysis.ladder import _tried_by_pairs, blank_policy, with_bands
 from tdkeras.analysis.rollout import Rollout
 from tdkeras.analysis.search import search
 from tdkeras.analysis.stiffness import stiffness_of
@@ -119,3 +119,56 @@ def test_a_proportional_cost_gives_the_action_its_band(kink, bend, band, unit, r
     problem = pide(control=td.Control([-unit], [unit], "min"), driver=cost)
     found = with_bands(problem.equation, blank_policy(problem.equation, rng)).band
     np.testing.assert_allclose(found, band * unit, rtol=1e-3)
+
+
+def pool(rates, penalty, horizon=1.0):
+    """Positions of one, which are sold at a quadratic cost or filled in a pool at these rates."""
+    dim = len(rates)
+    fills = td.CompoundPoisson(
+        np.array(rates),
+        tfd.Deterministic(1.0),
+        lambda t, x, z, action: -z * action[:, dim:],
+        per_coordinate=True,
+        compensated=False,
+    )
+    return pide(
+        start=np.ones(dim),
+        horizon=horizon,
+        control=td.Control(np.full(2 * dim, -np.inf), np.full(2 * dim, np.inf), "min"),
+        drift=lambda t, x, action: -action[:, :dim],
+        jumps=fills,
+        driver=lambda t, x, u, z, action: tf.reduce_sum(action[:, :dim] ** 2, axis=1),
+        terminal=lambda x: penalty * tf.reduce_sum(x**2, axis=1),
+    )
+
+
+def test_the_size_of_a_rare_jump_gets_its_own_scale():
+    """In a hundredth of the time, sales are a hundred times faster than an order is large."""
+    scale = search(pool([20.0] * 12, 1e3, 0.01).equation, 0, 0, False).policy.scale
+    assert (10 * scale[12:] < scale[:12]).all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_each_action_is_tried_where_it_has_a_slope(seed):
+    rng = np.random.default_rng(seed)
+    slope = rng.random((3, 64, rng.integers(1, 100))) < 0.05
+    is_own, shows = _tried_by_pairs(slope), slope[:, :32].any(axis=0)
+    assert is_own.any(axis=0).all()
+    np.testing.assert_array_equal((is_own & shows).any(axis=0), shows.any(axis=0))
+
+
+def test_a_steep_penalty_does_not_drown_the_running_cost():
+    """As the penalty grows, a position costs λ/(e^λ − 1) at best. Held actions lose a little."""
+    rates = np.linspace(1, 4, 5)
+    found = search(pool(rates, 1e4).equation, 875, 0, True)
+    best = np.sum(rates / np.expm1(rates))
+    assert best < earned(pool(rates, 1e4), found.policy) < 1.3 * best
+
+
+def earned(problem, policy):
+    stiffness, rng = stiffness_of(problem.equation), np.random.default_rng(1)
+    grid = stiffness.grid(33)
+    rollout = Rollout(problem.equation, stiffness.scheme(grid), False)
+    return np.mean(
+        [rollout(policy, grid.marks(1), rollout.chance(rng)).value[0] for _ in range(32)]
+    )

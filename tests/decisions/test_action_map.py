@@ -117,3 +117,15 @@ def test_a_jump_that_the_action_sizes_is_limited_too_in_a_traced_step():
 def test_an_exploring_shift_moves_an_action_that_lies_far_past_its_bound():
     raw, shift = tf.constant([[-9.0, 0, 0], [-9, 0, 0]]), tf.constant([[0.5, 0, 0], [0, 0, 0]])
     assert MAP.action(MAP.shifted(raw, shift))[:, 0].numpy() == pytest.approx([0.25, 0.1], abs=1e-6)
+
+
+@given(seeds)
+def test_a_rich_fund_does_not_ruin_its_neighbour(seed):
+    """Far from the paths, what is drawn from a stock is a share of it that no other one moves."""
+    rng, control = np.random.default_rng(seed), td.Control([0.0], [np.inf], "max")
+    stock = np.ones(1, int), np.zeros(1, int), np.ones(1)
+    policy = FirstPolicy(np.ones(1), np.ones(1), *stock, np.ones(2), np.ones(2))
+    layers = tuple(rng.normal(size=(m + 1, n)) / m for m, n in policy.shapes.values())
+    x = tf.constant([[1.0, 1e2], [1.0, 1e8]], tf.float64)
+    near, far = policy.map(control).action(policy.raw(0 * x[:, 0], x, layers)).numpy()
+    assert far == pytest.approx(near)
