@@ -167,12 +167,13 @@ class Batteries(Simulated):
         later = np.empty((len(self._kinds), self.steps, *shape), np.float32)
         for table, (speed, efficiency) in zip(later, self._kinds, strict=True):
             ends = np.clip(_CHARGES + [[speed * efficiency], [-speed / efficiency]], 0, 1)
-            column, up = _cells(ends * (len(_CHARGES) - 1))
+            # Lines between the nodes would blur a slow battery's charge, and so lower its value.
+            moves = interpolate.CubicSpline(_CHARGES, np.eye(len(_CHARGES)))(ends.ravel()).T
             value = np.broadcast_to(self.salvage * (_CHARGES - 0.5), shape)
             for step in range(self.steps):
                 table[step] = idle = transition @ value
                 price = self._mean_price((step + 1) * self._h, self._prices)[:, None, None]
-                trading = (1 - up) * idle[:, column] + up * idle[:, column + 1]
+                trading = (idle @ moves).reshape(len(idle), *ends.shape)
                 trading += self._trade(price, ends - _CHARGES, efficiency)
                 value = np.maximum(idle, trading.max(axis=1))
         return later

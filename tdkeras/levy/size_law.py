@@ -43,6 +43,7 @@ class Law:
         # Draws and compensator must not part ways when a variable is set.
         if _reads_variables(distribution):
             self.distribution = _snapshot(name, distribution)
+        _check_probabilities(name, self.distribution)
         if not np.isfinite(self.draw(np.random.default_rng(0), 256)).all():
             raise ValueError(f"`{name}` draws NaN or infinity; check the parameters of the law.")
         for part, _ in components(self.distribution):
@@ -127,6 +128,16 @@ def _snapshot(name: str, distribution: Any) -> Any:
         f"`{name}` reads a tf.Variable that cannot be copied, so it could change during the "
         "solve. Build the law from the variable's value, `variable.numpy()`."
     )
+
+
+def _check_probabilities(name: str, distribution: Any) -> None:
+    """TFP would drop a negative one from its draws, and keep it in the compensator."""
+    given = dict(distribution.parameters)
+    if given.get("probs") is not None and (flat(given["probs"]) < 0).any():
+        raise ValueError(f"`{name}` has a negative probability in its `probs`.")
+    for part in tf.nest.flatten(given):
+        if isinstance(part, tfd.Distribution):
+            _check_probabilities(name, part)
 
 
 def _check_scale(name: str, distribution: Any) -> None:

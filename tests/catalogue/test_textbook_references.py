@@ -8,6 +8,7 @@ import pytest
 
 from experiments.problems.suites import SUITES
 from experiments.references import costly_hedge
+from experiments.references.batteries import Batteries
 from experiments.references.counts import Servers
 from experiments.scoring.control import rule_scores
 from tests.catalogue.statements import call, jumps_from
@@ -30,7 +31,6 @@ def stated(name):
     [
         ("liquidation", 511_347, 1),
         ("dark_pool", 225_775, 1),
-        ("batteries", 17_600, 100),
         ("growth", -43.466, 1e-3),
         ("merton_consumption", -1111.11, 0.01),
         ("merton_share", -1111.11, 0.01),
@@ -49,6 +49,11 @@ def stated(name):
 )
 def test_values_at_the_start(name, value, last_digit):
     assert CASES[name].references() == pytest.approx([value], abs=last_digit / 2)
+
+
+def test_the_batteries_earn_about_their_known_value():
+    """It too is of a dynamic programme that holds its actions."""
+    assert KNOWN["batteries"].attainable() == pytest.approx(17_600, abs=50)
 
 
 def test_known_actions():
@@ -222,3 +227,13 @@ def test_an_unchanged_hedge_by_quadrature():
         assert "lost" not in found
         expected = np.average(cost, weights=chances)
         assert found["earned"] == pytest.approx(expected, abs=4 * found["earned_error"])
+
+
+@pytest.mark.parametrize("steps", [400, 1600])
+def test_a_slow_battery_is_not_blurred_by_its_grid(steps):
+    """At a known price, 1 − cos(2πt), it buys for half of the time and sells for the other half."""
+    given = {"level": 1.0, "swing": 1.0, "salvage": 1.0, "horizon": 1.0, "period": 1.0}
+    still = {"trough": 0.25, "volatility": 1e-6, "spike_rate": 0.0, "wear": 0.0}
+    one = np.ones(1)
+    model = Batteries(room=one, power=one, efficiency=one, steps=steps, **given, **still)
+    assert model.attainable() == pytest.approx(2 / np.pi, rel=5e-4)

@@ -14,6 +14,7 @@ from tdkeras.levy.size_law import Law
 from tests.helpers import assert_mean, pide, tfd
 
 FLIP = tfp.bijectors.Scale(-1.0)
+SIGNED = [-0.2, 0.5, 0.7]
 KOU = tfd.Mixture(
     tfd.Categorical(probs=[0.2, 0.8]), [tfd.Exponential(25.0), FLIP(tfd.Exponential(10.0))]
 )
@@ -142,6 +143,20 @@ def test_any_cutoff_keeps_the_variance(y, cutoff):
         (lambda: td.CompoundPoisson(-1, KOU), "`rate`"),
         (lambda: td.CompoundPoisson(1, 0.3), "`sizes` must be a TensorFlow Probability"),
         (lambda: td.CompoundPoisson(1, tfd.Normal(0.0, -1.0)), "negative scale"),
+        (
+            lambda: td.CompoundPoisson(1, tfd.FiniteDiscrete([-0.2, 0.1, 0.4], probs=SIGNED)),
+            "negative probability",
+        ),
+        (
+            lambda: td.CompoundPoisson(
+                1, tfd.Mixture(tfd.Categorical(probs=SIGNED), [tfd.Normal(0.0, 1.0)] * 3)
+            ),
+            "negative probability",
+        ),
+        (
+            lambda: td.CompoundPoisson(1, tfd.Sample(tfd.Bernoulli(probs=-0.1), 2)),
+            "negative probability",
+        ),
         (lambda: td.CompoundPoisson(1, tfd.Normal(np.nan, 1.0)), "NaN"),
         (lambda: td.CompoundPoisson(1, KOU, "multiplicative"), "`effect`"),
         (lambda: td.CGMY(1, 5, 5, 2), "`y` must be under 2"),
