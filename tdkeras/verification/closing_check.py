@@ -55,12 +55,17 @@ def gross_error(
     finer = 1 + bool(verifier.plan.actions)  # so as to see what the holding of an action costs
     finding, is_suspect = _look(verifier, pilot, paths, rng, finer)
     if is_suspect and not finding:
-        return _look(verifier, pilot, _CLOSER * paths, rng, 2)[0]
+        return _look(verifier, pilot, _CLOSER * paths, rng, 2, is_last=True)[0]
     return finding
 
 
 def _look(
-    verifier: Verifier, pilot: Pilot, paths: int, rng: np.random.Generator, refinement: int
+    verifier: Verifier,
+    pilot: Pilot,
+    paths: int,
+    rng: np.random.Generator,
+    refinement: int,
+    is_last: bool = False,
 ) -> tuple[str | None, bool]:
     """What is surely wrong, and whether anything seems so. A quarter leave from the start."""
     count, state, grid = (
@@ -96,6 +101,8 @@ def _look(
         if (lost := verifier.least_gap(own, rng, allowed)) > allowed:
             findings.append(f"a better policy could add about {lost:.2g} to y0 = {network[-1]:.4g}")
         elif is_unearned(network[-1], samples.plain[first:], field.size):
+            if not is_last:  # so few paths may have missed the tail that y0 comes from
+                return None, True
             earned = samples.plain[first:].mean()
             findings.append(f"y0 is {network[-1]:.4g}, but its policy earns about {earned:.3g}")
     if field.at_least > FAIR or (field.error > 2 * FAIR and field.at_least > 0):

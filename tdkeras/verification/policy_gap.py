@@ -75,7 +75,10 @@ def policy_gap(
     # The TD errors along a path add up to the error at its start, less ∫ (the error of ∇u)·dX.
     moves = (steps.arrival.before - steps.start.after)[h > 0]
     noise = (moves - moves.mean(axis=0)).var(axis=0) * (h > 0).sum(axis=0).mean()
-    share = np.where(noise > 0, variance / np.maximum(noise * (noise > 0).sum(), 1e-300), 0.0)
+    # All slopes are taken to have the same relative error.
+    gradient = local_solution(dynamics, model.outputs_at, Point(*map(tf.constant, (t, x)))).gradient
+    squares = np.square(np.nan_to_num(gradient).astype(float)).mean(axis=0) * (noise > 0)
+    share = variance * squares / (squares @ noise or np.inf)
     errors = tf.constant(rng.choice([-1, 1], x.shape) * share**0.5, dynamics.dtype)
 
     def network(s: tf.Tensor, y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
