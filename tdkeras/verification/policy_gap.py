@@ -75,9 +75,11 @@ def policy_gap(
     # The TD errors along a path add up to the error at its start, less ∫ (the error of ∇u)·dX.
     moves = (steps.arrival.before - steps.start.after)[h > 0]
     noise = (moves - moves.mean(axis=0)).var(axis=0) * (h > 0).sum(axis=0).mean()
-    # All slopes are taken to have the same relative error.
+    # All slopes are taken to have one relative error. A flat network's are as large as that error.
     gradient = local_solution(dynamics, model.outputs_at, Point(*map(tf.constant, (t, x)))).gradient
-    squares = np.square(np.nan_to_num(gradient).astype(float)).mean(axis=0) * (noise > 0)
+    squares = np.square(np.nan_to_num(gradient).astype(float)).mean(axis=0)
+    squares += variance / np.where(noise > 0, noise * (noise > 0).sum(), np.inf)
+    squares *= noise > 0
     share = variance * squares / (squares @ noise or np.inf)
     errors = tf.constant(rng.choice([-1, 1], x.shape) * share**0.5, dynamics.dtype)
 
