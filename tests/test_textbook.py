@@ -16,9 +16,7 @@ MISSED = (
     "costly_hedge",
     "cvar_hedge",
     "batteries",
-    "one_battery",
     "entry_and_exit_rate",
-    "late_consumption",
 )
 
 pytestmark = pytest.mark.usefixtures("anywhere")
