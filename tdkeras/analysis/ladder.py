@@ -35,9 +35,9 @@ def blank_policy(equation: Equation, rng: np.random.Generator) -> FirstPolicy:
 
 
 def simple_policy(
-    equation: Equation, blank: FirstPolicy, roll: Roll, chance: Chance
+    equation: Equation, blank: FirstPolicy, roll: Roll, chance: Chance, exploring: Chance
 ) -> FirstPolicy:
-    """Each action is constant, or a constant share of its stock."""
+    """Each action is constant, or a constant share of its stock: whichever bears `exploring`."""
     control = equation.control
     assert control and blank.per_stock is not None
     idle = np.where(blank.side == 0, _idle(equation), blank.centre)
@@ -47,7 +47,7 @@ def simple_policy(
     # Small scales keep an action on its bound, as a rollout moves it off by a share of them.
     tiny = np.where(blank.side == 0, _RUNGS[0], blank.scale)
     policies = [_with_levels(equation, p._replace(scale=tiny), roll, chance) for p in policies]
-    best = max(policies, key=lambda each: rank(control.sign * roll(each, chance).value[0]))
+    best = max(policies, key=lambda each: rank(control.sign * roll(each, exploring).value[0]))
     if any(term.rate_changes for term in equation.jumps):
         best = _off_the_bounds(equation, best, roll, chance)
     best = _with_scales(equation, best, roll, chance.in_pairs())

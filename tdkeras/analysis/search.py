@@ -68,6 +68,7 @@ def direct_policy(
 class _Search:
     policy: Any = None
     _terminal_weight = 1.0
+    _jumps = 0.0  # on a path, of those whose rate varies
 
     def __init__(self, equation: Equation, seed: int, jit_compile: bool) -> None:
         self.equation, self._is_jit = equation, jit_compile
@@ -89,7 +90,8 @@ class _Search:
     def begin(self, rule: Field | None) -> None:
         blank = self.policy
         for _ in range(2 if self.equation.time_scale else 1):  # the window follows the policy
-            self.policy = ladder.simple_policy(self.equation, blank, self._roll, self._trials[0])
+            chances = self._trials[0], self._shifted(TUNING.exploration)
+            self.policy = ladder.simple_policy(self.equation, blank, self._roll, *chances)
             self._settle_window()
         self._least_scale = self.policy.scale / 2
         mean, spread = readings.state_units(
@@ -127,8 +129,9 @@ class _Search:
             looks.append(self.policy)
             if may_stop and looks[3:] and count > 1.5 * tempered:
                 gain, noise, size = readings.compare(ours, self._earnings(looks[-3]))
-                # Steps on long paths are dear, so must gain more.
-                is_dear = count * len(self.marks) > steps * TUNING.usual_intervals
+                # Steps on long paths are dear, so must gain more. A jump takes two candidates.
+                work = count * (len(self.marks) + 2 * self._jumps)
+                is_dear = work > steps * TUNING.usual_intervals
                 if gain + noise <= size * (0.1 if is_dear else 0.02):
                     break
         self._terminal_weight = 1.0
@@ -242,11 +245,10 @@ class _Search:
         self.policy = self.policy.in_units(mean, spread, centre, scale)
         if self.equation.time_scale:
             self._resize_window(paths)
-        elif (
-            readings.typical(paths, paths.rate_ratio, 0.9) > 0.5
-            and len(self.marks) <= TUNING.search_intervals
-        ):
-            self._use(4 * len(self.marks))
+        elif len(self.marks) <= TUNING.search_intervals:
+            if (ratio := readings.typical(paths, paths.rate_ratio, 0.9)) > 0.5:
+                self._use(round(4 * min(ratio, 1) * len(self.marks)))
+        self._jumps = MOST_JUMPS * float(readings.typical(paths, paths.rate_ratio)) * len(paths.t)
 
     def _find_window(self) -> None:
         """By the discount; or else by steps that grow through all magnitudes, until X leaves."""
@@ -286,7 +288,9 @@ class _Search:
         self.marks = np.linspace(0, np.clip(wanted, window / 4, 2 * window), count + 1)
         # Under a policy that is not yet stable, the last steps would drown all others.
         for _ in range(8 * bool(self.policy)):
-            if readings.growth(self._roll(self.policy, self._trials[0])) < 100:
+            longer = self._roll(self.policy, self._trials[0])
+            before, now = (np.nanmean(np.abs(each.value[0])) for each in (paths, longer))
+            if np.fmax(readings.growth(longer), now / before) < 100:
                 break
             self.marks = 0.7 * self.marks
 
