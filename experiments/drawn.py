@@ -1,4 +1,4 @@
-"""Errors of the default recipe on drawn control problems; each solve in a fresh process.
+"""Errors of the default recipe on drawn problems; each solve in a fresh process.
 
 Develop on some seeds, and report on fresh ones.
 """
@@ -11,8 +11,10 @@ from absl import flags
 
 from experiments.harness import command, drawn_table, measuring
 from experiments.harness.store import Result, Store
+from experiments.problems.drawn import FAMILIES
 from experiments.problems.suites import CASES
 
+_KIND = flags.DEFINE_enum("kind", "drawn", list(FAMILIES), "`drawn` is control")
 _FIRST = flags.DEFINE_integer("first", 0, "the seed of the first problem")
 _COUNT = flags.DEFINE_integer("count", 40, "how many problems, with consecutive seeds", 1)
 _SEED = flags.DEFINE_integer("seed", 0, "of each solve", 0)
@@ -34,7 +36,7 @@ def _run(store: Store, name: str) -> Result:
 
 def main() -> None:
     store = Store("drawn")
-    names = [f"drawn_{_FIRST.value + offset}" for offset in range(_COUNT.value)]
+    names = [f"{_KIND.value}_{_FIRST.value + offset}" for offset in range(_COUNT.value)]
     runs = {name: _run(store, name) for name in command.chosen(names)}
     store.report(runs, drawn_table.table(runs))
 

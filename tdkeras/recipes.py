@@ -28,15 +28,15 @@ class Recipe:
     """The default method: staggered paths and low-noise temporal-difference targets.
 
     Attributes:
-        steps: parameter updates. Unless it is given, a hard problem gets two or three times as
-            many, and a `tolerance` up to 30 times.
+        steps: parameter updates. Unless it is given, the error decides: an easy problem gets fewer,
+            a hard one up to four times as many, and a `tolerance` up to 30 times.
         paths: paths in a batch, over all replicas together.
         intervals: time intervals of a path. `None` chooses by the problem's stiffness.
         td_steps: k of k-step TD: the most intervals that a target looks ahead. Under control or
             without a horizon, targets follow whole paths instead.
         width: units in a hidden layer.
         blocks: residual blocks.
-        learning_rate: the peak rate; it decays to zero. `None` chooses by the run's length.
+        learning_rate: the peak rate, from which it decays. `None` chooses by the problem's grid.
         dtype: `"float32"` or `"float64"`.
         use_terminal: whether the network may build on g(x).
         jit_compile: whether to compile the step with XLA, if the problem allows.
@@ -63,7 +63,7 @@ class Recipe:
 
     @classmethod
     def precise(cls, **changes: Any) -> Recipe:
-        """Ten times the default's work."""
+        """It aims at a third of the default's error, with up to ten times its work."""
         return dataclasses.replace(cls(steps=Usual(17_500), paths=384), **changes)
 
 

@@ -35,7 +35,6 @@ from tdkeras.training import stopping, workers
 from tdkeras.training.callbacks import Callback, Reporter
 from tdkeras.training.replicas import Replicas
 from tdkeras.training.run import Run, Snapshot
-from tdkeras.training.stages import most_steps
 from tdkeras.verification.closing_check import AccuracyWarning
 
 
@@ -57,7 +56,8 @@ def solve(
         problem: the equation.
         recipe: how to train; `Recipe()` by default.
         tolerance: train until the relative L2 error of u over the paths is at most this. The
-            recipe's `steps`, if given, is then the most to take.
+            recipe's `steps`, if given, is then the most to take. By default it trains until that
+            error is about 0.05%, or more steps have stopped paying.
         seed: fixes the result on one machine. Global random state is neither read nor changed.
             Several workers all take the chief's.
         progress: whether to show a bar; by default only on a terminal.
@@ -86,7 +86,7 @@ def solve(
         if isinstance(recipe, PaperRecipe):
             raise ValueError("PaperRecipe has a fixed schedule, so cannot take a `tolerance`.")
         settings["tolerance"] = tolerance = checks.positive("tolerance", tolerance)
-        settings["most_steps"] = most_steps(recipe)
+        settings["most_steps"] = stopping.most_steps(recipe, tolerance)
     replicas = Replicas(strategy, recipe.paths)
     settings["seed"] = seed = replicas.chiefs(seed)
     own = {"replicas": replicas.count, "fixed_steps": not isinstance(recipe.steps, Usual)}
@@ -110,19 +110,12 @@ def solve(
             identity = _identity(problem, analysis, model, checkpoints)
         if replicas.has_workers:
             analysis, model = _as_the_chief(problem, identity, analysis, model, seed, replicas)
-        if snapshot:
-            run = Run(analysis, recipe, model, seed, replicas)
-            run.resume(snapshot)
-        else:
-            run = Run(analysis, recipe, model, seed, replicas, known)
+        run = Run(analysis, recipe, model, seed, replicas, snapshot or known)
         if checkpoints:  # every worker takes part in a snapshot
             write = functools.partial(checkpoints.write, identity)
             run.keep = write if replicas.is_chief else lambda *_: None
         callbacks = stack.enter_context(workers.stopping_together(replicas, callbacks))
-        if tolerance:
-            model, fault = stopping.at_tolerance(run, Reporter(bar, callbacks), tolerance)
-        else:
-            model, fault = stopping.after_steps(run, Reporter(bar, callbacks))
+        model, error, fault = stopping.trained(run, Reporter(bar, callbacks), tolerance)
         bar.set_description("done")
         history = run.history(model)
     if fault:
@@ -130,7 +123,6 @@ def solve(
     training = settings | {
         "intervals": analysis.plan.intervals,
         "steps": len(history["step"]),
-        "paths": run.stage.paths,
         "width": recipe.width and model.entry.units,
         "dtype": model.dtype,
         "device": devices.describe(strategy),
@@ -139,6 +131,7 @@ def solve(
     description = {
         "problem": _describe(problem),
         "training": training,
+        "error": error,
         "warnings": [fault] if fault else [],
         "plan": analysis.plan.to_json(),
         "invariances": invariances and invariances.to_json(),

@@ -35,7 +35,11 @@ class Tuning:
     intervals_per_watched_jump: int = 6
     """Only the ends of a run of jumps are tested against a boundary, so runs must be rare."""
     most_intervals: int = 200
-    """Unless `intervals` asks for more."""
+    """That a rate gets by that rule. A measured bias may need more, and then whole paths learn."""
+    intervals_for_stability: int = 3
+    """N = this × T × the fastest rate keeps the longest step within half of a time constant."""
+    limit_of_intervals: int = 6000
+    """A problem whose bias would be over 1% even on these is refused, unless it asks for more."""
     intervals_for_dates: int = 36
     """Shared by the spans that end in an event, before which u changes fastest."""
     intervals_per_date: int = 4
@@ -46,11 +50,14 @@ class Tuning:
     """Of a CIR coordinate's own rate, that the grid resolves. Its draw is nearly exact."""
     faces_apart: float = 2.0
     """A reflecting box has the rate this × σ²/width², so its ends lie five deviations apart."""
-    corridor_factor: float = 1.5
-    """On a boundary's rate. A step that ends nearer to the far face overrates its chance of
-    crossing, which without this cuts survival by 0.15% for each time constant."""
     most_step_error: float = 3e-3
-    """Relative, as measured under rough coefficients. It is about the network's own error there."""
+    """Relative, as measured on coupled paths. It is about the network's own error there."""
+    cutoff_spans: int = 24
+    """The law of small jumps is right over the horizon divided by this, so also near its end."""
+    finer_cutoff: float = 2.0
+    """Checks cut small jumps off so many times lower, and count the difference."""
+    least_spread: float = 2e-4
+    """Of a coordinate, over its size. Under it float32 leaves too few digits for a move."""
 
     # When σ or b counts as rough, over one deviation of an interval.
     most_bend: float = 0.02
@@ -133,6 +140,8 @@ class Tuning:
     most_rate_ratio: float = 1.5
     """To the highest rate that is drawn. Beyond it, weights cannot make up for the missing
     jumps."""
+    most_jumps: int = 500
+    """In an interval, at a rate that varies. Each is a turn of a loop in every step."""
     steepest_integrand: float = 2.0
     """h f_U ∫φ′ν, beyond which an explicit step is unstable, so φ is clipped."""
 
@@ -164,20 +173,21 @@ class Tuning:
     """A target weighs 1/(1 + (h f_U U / (this × the spread of u))²)."""
 
     # Learning.
-    learning_rate: float = 4e-3
-    """The peak over 3,500 steps. It goes as 1/√steps, and falls as (1 − n/steps)³."""
-    learning_rates: tuple[float, float] = (3e-3, 1e-2)
-    """Its bounds. Long paths are seldom renewed, and TD diverges on them at more than the lower."""
+    learning_rates: tuple[float, float] = (3e-3, 8e-3)
+    """The peak on long paths, which are seldom renewed so that TD diverges at more; and else."""
+    steps_at_the_peak: int = 200
+    """After which the rate falls as n^−¾."""
     broad_rate: float = 2.5
-    """A factor on it under parameters or choices, where the fit is the limit and not the noise."""
+    """On the fallen rate under parameters or choices, where the fit and not noise is the limit."""
     free_dates: int = 12
     """That may add their intervals to a path before it counts as long."""
     warm_up_steps: int = 50
     """Until SOAP knows the gradients' sizes."""
-    averaged_share: float = 0.35
-    """The last share of the steps, whose weights are averaged (Polyak and Juditsky, 1992)."""
-    late_table_steps: int = 5
-    """For which a table of jump sizes then serves, as all paths share its sampling error."""
+    averaging: float = 6.0
+    """The weights of step n join the average with the share this / (n + this), as in Shamir and
+    Zhang (arXiv 1212.1824)."""
+    table_steps: int = 10
+    """For which a table of jump sizes serves, if it has a sampling error. All paths share that."""
     round_steps: int = 25
     """That learn from the same whole paths."""
     round_intervals: int = 64
@@ -192,13 +202,31 @@ class Tuning:
     """In the action's scales: the deviation of a trial that looks for another peak of H."""
     least_far_action: float = 0.1
     """Likewise: a trial that the bounds keep nearer than this pulls as if it were so far."""
-    contests: tuple[float, float, float] = (0.2, 0.5, 1.0)
-    """Shares of the steps, after which policies are compared by what they earn."""
+    contests: tuple[float, float] = (0.2, 0.5)
+    """Shares of the recipe's steps, after which policies are compared, as they are at the end."""
     contest_margins: tuple[float, float, float] = (0.05, 5e-3, 1e-3)
     """By which the first policy must win, as it has no jitter; an earlier winner, which had as much
     as the present one; and either at the end."""
     caution: int = 4
     """A policy that had to be taken back then learns so many times more slowly."""
+
+    # Stopping.
+    usual_error: float = 5e-4
+    """The aim of the default recipe. One with more work aims lower, as 1/√work."""
+    impatience: float = 4.0
+    """Past the recipe's usual steps, the error that ends a run grows as this power of the steps."""
+    distance_over_error: float = 1.2
+    """The least ratio that was seen, of u's distance from u at half the steps to its error."""
+    fewest_steps: int = 250
+    """Whose distance tells the error."""
+    most_usual_steps: tuple[int, int] = (4, 30)
+    """Times the recipe's usual steps: without a tolerance, and with one."""
+    stalled: float = 0.85
+    """Of its error, that a run keeps over far more steps once it has stopped gaining."""
+    long_run: int = 1000
+    """Steps that repay compiling, and a closing check on more paths."""
+    closing_paths: tuple[int, int] = (128, 512)
+    """After a shorter run, and after such a one."""
 
 
 TUNING = Tuning()

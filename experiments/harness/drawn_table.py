@@ -11,7 +11,7 @@ _WITHIN = 0.01
 
 
 def _is_right(run: Result) -> bool:
-    return run.get("start", math.inf) <= _WITHIN and run.get("lost", math.inf) < _WITHIN
+    return run.get("start", math.inf) <= _WITHIN and run.get("lost", 0.0) < _WITHIN
 
 
 def _outcome(run: Result) -> str:
@@ -25,7 +25,7 @@ def _outcome(run: Result) -> str:
 def table(runs: dict[str, Result]) -> str:
     """Each run also has its problem's `description`, and may have a `baseline`."""
     has_baseline = any("baseline" in run for run in runs.values())
-    errors = ("start", "u", "action", "lost")
+    errors = ("start", "u", "estimated", "action", "lost")
     rows = [
         [
             name,
@@ -45,7 +45,7 @@ def table(runs: dict[str, Result]) -> str:
     right = sum(map(_is_right, runs.values()))
     silent = [_outcome(run) for run in runs.values()].count("wrong in silence")
     lines.append(
-        f"{right} of {len(runs)} are within 1% at the start, with a policy that loses under 1%; "
+        f"{right} of {len(runs)} are within 1% at the start, with any policy losing under 1%; "
         f"{silent} wrong in silence."
     )
     return "\n".join(lines)

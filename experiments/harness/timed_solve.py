@@ -55,6 +55,7 @@ def timed_solve(settings: dict[str, Any], verify: bool, kept: str) -> dict[str, 
         "mebibytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
         "steps": len(solution.history["step"]),
         "y0": solution.y0,
+        "estimated": getattr(solution, "error", None),
         "warning": next((str(w.message) for w in caught if w.category is td.AccuracyWarning), None),
     }
     if verify:

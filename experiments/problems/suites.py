@@ -9,6 +9,7 @@ import tdkeras as td
 from experiments.problems import (
     abrupt_coefficients,
     american_and_levy,
+    approximations,
     contracts,
     control_held_out,
     control_of_regulators,
@@ -48,6 +49,7 @@ SUITES = {
     "families": families.CASES,
     "models_held_out": _with_exact_fields(models_held_out.PROBLEMS),
     "delicate": delicate.CASES,
+    "approximations": approximations.CASES,
     "smooth": _with_exact_fields(smooth.PROBLEMS),
     "smooth_held_out": _with_exact_fields(smooth_held_out.PROBLEMS),
     "jump_drivers": jump_drivers.CASES,
@@ -62,11 +64,11 @@ SUITES = {
 
 
 class _Cases(dict[str, Case]):
-    """It also has `drawn_<seed>` for every integer, though it does not list them."""
+    """It also has `drawn_<seed>` and the like for every integer, though it does not list them."""
 
     def __missing__(self, name: str) -> Case:
-        if found := re.fullmatch(r"drawn_(-?[0-9]+)", name):
-            return drawn.case(int(found[1]))
+        if found := re.fullmatch(f"({'|'.join(drawn.FAMILIES)})_(-?[0-9]+)", name):
+            return drawn.case(int(found[2]), found[1])
         raise KeyError(name)
 
 

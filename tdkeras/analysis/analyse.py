@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.analysis.boundary import exit_rate, warn_if_flat
+from tdkeras.analysis.boundary import check_slope, exit_rate
 from tdkeras.analysis.exploration import Exploring, exploration_of
 from tdkeras.analysis.integrability import check_nonlocal_term
 from tdkeras.analysis.limits import check_size
@@ -18,8 +18,8 @@ from tdkeras.analysis.plan import Plan
 from tdkeras.analysis.scales import ALL_REWARDS, scales_of
 from tdkeras.analysis.search import search
 from tdkeras.analysis.smoothness import is_linear_in_action, smoothness_of
-from tdkeras.analysis.step_error import is_rough, step_error
-from tdkeras.analysis.stiffness import STEP_ERROR, Stiffness, stiffness_of
+from tdkeras.analysis.step_error import check_early_exercise, is_rough, order_of, refined_intervals
+from tdkeras.analysis.stiffness import Stiffness, stiffness_of
 from tdkeras.analysis.time_scale import with_lifetime, with_time_scale
 from tdkeras.analysis.volatility import is_level, is_separable
 from tdkeras.decisions.first_policy import FirstPolicy
@@ -111,26 +111,49 @@ def analyse(
     announce("simulating pilot paths")
     dynamics, pilot, rng = piloted(first)
     if isinstance(recipe, Recipe):
+        if dtype == "float32" and _is_too_still(pilot, may_stand=True):
+            dtype = "float64"
+            exact = piloted(first)
+            dtype, (dynamics, pilot, rng) = (
+                (dtype, exact) if _is_too_still(exact[1]) else ("float32", (dynamics, pilot, rng))
+            )
         stiffness = stiffness._replace(
             rates=stiffness.rates | _rates_on_paths(dynamics, pilot, _following(dynamics, actions))
         )
         if (exploration := exploration_of(dynamics, pilot)) and exploration.follows_driver:
             fewest = max(fewest, (TUNING.intervals_at_low_order, "for paths with a Girsanov drift"))
+    if exploration and exploration.tail and equation.obstacle and not recipe.intervals:
+        check_early_exercise(dynamics)
     seen = seen_on_paths(equation, first, pilot, _following(dynamics, actions))
     if "is_bang_bang" in seen and not equation.time_scale:
         fewest = TUNING.intervals_for_switches, "for a bang-bang `control`"
     if isinstance(recipe, Recipe) and is_rough(dynamics, pilot, _following(dynamics, actions)):
         seen["is_rough"] = True
-        trial = stiffness.scheme(stiffness.grid(stiffness.intervals(TUNING.usual_intervals)))
-        rate = _rate_for_step_error(equation, trial._replace(**seen), dtype, actions, tolerance)
-        stiffness = stiffness._replace(rates=stiffness.rates | {STEP_ERROR: rate})
+    # A rate that feeds itself is held back by what the pilot could draw, so is read again.
+    while not equation.control and (higher := outgrown_rates(dynamics, pilot)):
+        seen["highest_rates"] = higher
+        dynamics, pilot, rng = piloted(scheme_for(stiffness, fewest[0])._replace(**seen))
+    guess = stiffness.intervals(fewest[0])
+    is_doubtful = seen.get("is_rough") or (
+        guess > max(fewest[0], TUNING.usual_intervals) and not actions
+    )
+    if is_doubtful and isinstance(recipe, Recipe) and not (recipe.intervals or equation.time_scale):
+        announce("measuring the bias of the time step")
+        needed = refined_intervals(
+            equation,
+            lambda count: stiffness.scheme(stiffness.grid(count))._replace(**seen),
+            lambda stepping: _following(stepping, actions),
+            guess := max(guess, TUNING.usual_intervals),
+            max(tolerance, TUNING.most_step_error) / 2 if tolerance else TUNING.most_step_error,
+            order_of(dynamics, pilot, "is_rough" in seen),
+        )
+        fewest = (needed, "for the measured error of a step") if needed > guess else fewest
     scheme = scheme_for(stiffness, fewest[0])._replace(**seen)
     if exploration or seen or scheme.grid.intervals != first.grid.intervals:
         dynamics, pilot, rng = piloted(scheme)
     intervals = recipe.intervals or stiffness.intervals(fewest[0])
     fastest = max(stiffness.rates, key=stiffness.rates.__getitem__)
-    cause = "the measured error of a step" if fastest == STEP_ERROR else f"the rate of `{fastest}`"
-    reason = fewest[1] if intervals == fewest[0] else f"for {cause}"
+    reason = fewest[1] if intervals == fewest[0] else f"for the rate of `{fastest}`"
     # A check must see the bias of a grid that was chosen coarse.
     checked = stiffness.intervals(
         max(TUNING.usual_intervals * bool(dynamics.rules.obstacle), fewest[0])
@@ -210,25 +233,27 @@ def _fewest_intervals(equation: Equation, tolerance: float | None) -> tuple[int,
     return TUNING.usual_intervals, "by default"
 
 
-def _rate_for_step_error(
-    equation: Equation,
-    scheme: Scheme,
-    dtype: str,
-    actions: FirstPolicy | None,
-    tolerance: float | None,
-) -> float:
-    """The rate that asks for enough intervals to make the measured error small."""
-    if equation.time_scale:  # there is no g to measure it on
-        return 0.0
-    dynamics = Dynamics(equation, tf.as_dtype(dtype), scheme)
-    wanted = max(tolerance, TUNING.most_step_error) / 2 if tolerance else TUNING.most_step_error
-    error = step_error(dynamics, _following(dynamics, actions), wanted)
-    return (
-        scheme.grid.intervals
-        * error
-        / wanted
-        / (TUNING.intervals_per_time_constant * equation.duration)
+def _is_too_still(pilot: Pilot, may_stand: bool = False) -> bool:
+    """Whether a coordinate moves too little beside its size for float32 to follow."""
+    spread, size = pilot.x.std(axis=0, dtype=float), np.abs(pilot.x).mean(axis=0, dtype=float)
+    return bool(
+        ((spread < TUNING.least_spread * size) & (may_stand | (spread > 1e-13 * size))).any()
     )
+
+
+def outgrown_rates(dynamics: Dynamics, pilot: Pilot) -> tuple[float, ...]:
+    """Room for each measure's rate, if one has come near the highest that can be drawn."""
+    terms, point = dynamics.equation.jumps, Point(tf.constant(pilot.t), tf.constant(pilot.x))
+    if not any(term.rate_changes for term in terms) or np.max(dynamics.rate_ratio(point)) <= 0.75:
+        return ()
+    highest = tuple(3 * float(np.max(np.sum(term.clock_rates(point), axis=1))) for term in terms)
+    if (jumps := max(highest) * dynamics.grid.longest / 3) > TUNING.most_jumps:
+        raise ValueError(
+            f"The jumps' `rate` grows to {max(highest) / 3:.3g} on paths: {jumps:,.0f} jumps in "
+            f"an interval, over the limit of {TUNING.most_jumps:,}. Cap the rate or shorten the "
+            "`horizon`; or set `Recipe(intervals=...)` higher."
+        )
+    return highest
 
 
 def _rates_on_paths(dynamics: Dynamics, pilot: Pilot, policy: Feedback) -> dict[str, float]:
@@ -241,7 +266,6 @@ def _rates_on_paths(dynamics: Dynamics, pilot: Pilot, policy: Feedback) -> dict[
         most = max(np.quantile(checked_rates(rate, point), 0.999) for rate in varying)
         rates["rate"] = float(most) * TUNING.intervals_per_jump / TUNING.intervals_per_time_constant
     if boundary:
-        warn_if_flat(dynamics, pilot)
-        finer = 1 if dynamics.equation.time_scale else TUNING.corridor_factor
-        rates["boundary"] = finer * exit_rate(dynamics, pilot)
+        check_slope(dynamics, pilot)
+        rates["boundary"] = exit_rate(dynamics, pilot)
     return rates

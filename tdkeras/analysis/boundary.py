@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 
 import numpy as np
 import tensorflow as tf
@@ -41,24 +40,24 @@ def exit_rate(dynamics: Dynamics, pilot: Pilot) -> float:
     return float(noise / (np.nanquantile(depths, 0.98) or np.inf)) ** 2
 
 
-def warn_if_flat(dynamics: Dynamics, pilot: Pilot) -> None:
+def check_slope(dynamics: Dynamics, pilot: Pilot) -> None:
     """The chance of crossing, and the network's boundary layer, take d to have a slope at zero."""
     assert dynamics.rules.boundary
-    t, x = (tf.constant(part, tf.float64) for part in _nearest(dynamics, pilot))
+    t, x = map(tf.constant, _nearest(dynamics, pilot))
     gaps = []
     for _ in range(4):
         gap, normal = value_and_slope(functools.partial(dynamics.rules.boundary.distance, t), x)
         x -= normal * tf.math.divide_no_nan(gap, tf.reduce_sum(normal**2, axis=1))[:, None]
         gaps.append(np.abs(gap))
     is_left = (gaps[-1] > _LEFT_OF_A_POWER * gaps[-2]) & (gaps[-1] > 1e-3 * gaps[0])
+    is_left &= gaps[-1] > 8 * np.finfo(pilot.x.dtype).eps * np.abs(normal * x).sum(axis=1)
     if dynamics.rules.boundary.move:  # once its flag is set, the distance is a constant
         is_left &= gaps[1] != gaps[0]
     if is_left.mean() > 0.5:
-        warnings.warn(
+        raise ValueError(
             "The boundary's `distance` has no slope, or no finite one, where it is zero, so too "
-            "few or too many paths will leave. Write one that crosses zero at an angle, such as "
-            "b - x, not its cube or its sign.",
-            stacklevel=5,
+            "few or too many paths would leave. Write one that crosses zero at an angle, such as "
+            "b - x."
         )
 
 

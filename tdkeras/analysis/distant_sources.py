@@ -6,16 +6,20 @@ much larger there, or if growth in u, f_u > 0, wins that much back on the way.
 
 from __future__ import annotations
 
+import contextlib
+import functools
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from tdkeras.analysis.pilot import Pilot
-from tdkeras.dynamics.feedback import Tail
+from tdkeras.analysis.pilot import PATHS, Pilot
+from tdkeras.dynamics.earnings import Accountant
+from tdkeras.dynamics.feedback import Feedback, Tail
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.equation.point import Point
+from tdkeras.support.derivatives import finite, value_and_slope
 from tdkeras.tuning import TUNING
 
 MOST_EXPLORED_MOTIONS = 3  # among this many, drifts in random directions leave no gaps
@@ -49,7 +53,9 @@ def distant_sources(
     base = usual if grows and abs(usual) > np.abs(g - usual).mean() else 0.0
     share = _share_that_counts(g - base)
     is_rare = share < (TUNING.rare_with_growth if grows else TUNING.rare)
-    is_rare = is_rare and _only_terminal_pays(dynamics, pilot, base)
+    if not _only_terminal_pays(dynamics, pilot, base):
+        share = _share_that_earns(dynamics) if base == 0 else 1.0
+        is_rare = share < TUNING.rare
     if not (grows or is_rare):
         return None
     # One more deviation, as u's mean square lies further out than its mean.
@@ -57,6 +63,8 @@ def distant_sources(
     directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, z.shape[1]))
     best = np.argsort(-np.abs(g - base))[:_LEADS]
     leads = (z * np.sign(g - base)[:, None])[best[z[best].any(axis=1)]].astype(np.float64)
+    if is_rare and not len(leads):
+        leads = _leads_to_payments(dynamics, pilot, base)
     if len(leads):
         directions[::2] = np.resize(leads, directions[::2].shape)
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
@@ -73,16 +81,59 @@ def _share_that_counts(values: np.ndarray) -> float:
     return float(np.mean(np.abs(values) > np.abs(values).mean() / 2))
 
 
-def _further_values(dynamics: Dynamics, pilot: Pilot) -> np.ndarray:
-    """g at the ends of the pilot's paths, stretched from their middle."""
+def _share_that_earns(dynamics: Dynamics) -> float:
+    """The same by all that plain paths earn, unless a decision or the driver could change that."""
+    equation, rules, rng = dynamics.equation, dynamics.rules, np.random.default_rng(0)
+    can_be_rare = rules.boundary or rules.events or equation.driver.reads("x")
+    is_plain = not (
+        equation.control or equation.reads_jumps or rules.obstacle or rules.outcomes > 1
+    )
+    if not (can_be_rare and is_plain):
+        return 1.0
+    simulator, times = Accountant(dynamics, Feedback(dynamics)), dynamics.grid.marks(1)
+    walk = simulator.walk(np.outer(times, np.ones(PATHS)), dynamics.draw_starts(rng, PATHS), rng)
+    with np.errstate(all="ignore"):
+        return _share_that_counts(np.nan_to_num(simulator.totals(walk)))
+
+
+def _leads_to_payments(dynamics: Dynamics, pilot: Pilot, base: float) -> np.ndarray:
+    """Directions of W towards the boundary, and towards the far states at which anything pays."""
+    equation, rules, size = dynamics.equation, dynamics.rules, dynamics.diffusion.size
+    x = tf.constant(_stretched(dynamics, pilot), dynamics.dtype)
+    t, leads = 0 * x[:, 0] + equation.duration / 2, [np.empty((0, size))]
+    with contextlib.suppress(tf.errors.InvalidArgumentError):  # a table that ends short of them
+        paid = abs(equation.terminal(x) - base) + abs(t * equation.flat_driver(Point(t, x), base))
+        for event in rules.events:
+            paid += abs(event.flat_value(0 * t + float(event.dates[-1]), x, 0 * t + base) - base)
+        if (pays := (paid := finite(paid).numpy()) > paid.mean()).any():
+            start = Point(0 * t[:1], tf.constant(equation.state[None], x.dtype)).repeated(size)
+            columns = dynamics.diffusion.displacement(
+                start, dynamics.diffusion.mix(tf.eye(size, dtype=x.dtype))
+            )
+            way = np.nanmean(x[pays], axis=0) - np.nanmean(x, axis=0)
+            leads.append(np.linalg.lstsq(np.transpose(columns), way)[0][None])
+    if rules.boundary:
+        near = Point(*(tf.constant(part) for part in (pilot.t, pilot.x)))
+        gap, normal = value_and_slope(functools.partial(rules.boundary.distance, near.t), near.x)
+        leads.append(-dynamics.diffusion.transposed(near, normal).numpy()[np.argsort(gap)[:_LEADS]])
+    found = np.nan_to_num(np.vstack(leads))
+    return found[found.any(axis=1)]
+
+
+def _stretched(dynamics: Dynamics, pilot: Pilot) -> np.ndarray:
+    """The ends of the pilot's paths, stretched from their middle."""
     x, is_positive = pilot.final_x.astype(np.float64), pilot.domain.whole_floor > 0
     middle, dim = np.median(x, axis=0), dynamics.equation.dim
     with np.errstate(all="ignore"):
         far = np.where(
             is_positive, middle * (x / middle) ** _STRETCH, middle + _STRETCH * (x - middle)
         )
+    return np.hstack([far[:, :dim], x[:, dim:]])
+
+
+def _further_values(dynamics: Dynamics, pilot: Pilot) -> np.ndarray:
     try:
-        g = dynamics.equation.terminal(tf.constant(np.hstack([far[:, :dim], x[:, dim:]])))
+        g = dynamics.equation.terminal(tf.constant(_stretched(dynamics, pilot)))
     except tf.errors.InvalidArgumentError:  # a table or a check that ends short of them
         return np.empty(0)
     return g.numpy()[np.isfinite(g)]

@@ -56,7 +56,10 @@ class Domain(Record):
         sample = np.concatenate(
             [y[m & fitted][::8] - mu for m, mu in zip(masks, mean, strict=True)]
         )
-        rounding = 1e-5 * np.maximum(np.abs(mean).max(0), floor > 0) + 1e-12
+        rounding = max(84 * np.finfo(x.dtype).eps, 1e-12) * np.maximum(
+            np.abs(mean).max(0), floor > 0
+        )
+        rounding += 1e-12
         deviation = np.maximum(sample.std(0), rounding)
         directions = _main_directions(sample / deviation)
         bins = []

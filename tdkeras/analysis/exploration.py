@@ -81,6 +81,9 @@ class Exploring(Feedback):
         learned = self._learned.point(t, x, h).action
         return Point(t, x, tf.where(self._eighth[: x.shape[0]] < 4, point.action, learned))
 
+    def explores(self, rows: np.ndarray) -> np.ndarray:
+        return (self._eighth[rows, 0] < 6) & bool(self._first or self._exploration)
+
     def is_lost(self, x: tf.Tensor) -> Any:
         if not ((first := self._first) and first.layers):
             return False

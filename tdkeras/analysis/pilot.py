@@ -18,6 +18,7 @@ from tdkeras.dynamics.training_paths import PathState, PathStep, Restarts
 from tdkeras.equation.equation import Equation
 from tdkeras.equation.jump_terms import checked_rates
 from tdkeras.equation.point import Point
+from tdkeras.equation.user_function import UserFunction
 from tdkeras.support.program import Program
 from tdkeras.tuning import TUNING
 
@@ -38,6 +39,7 @@ class Pilot(NamedTuple):
     domain: Domain
     dated_x: np.ndarray  # states that events have met
     exits: tuple[np.ndarray, np.ndarray]  # times and states beyond the boundary
+    is_exploring: np.ndarray  # for each point: whether its path was led astray on purpose
 
     def has_strayed(self, x: tf.Tensor) -> tf.Tensor:
         """Whether a state is NaN, or so far from these that an unstable policy took it there."""
@@ -129,10 +131,15 @@ def run_pilot(dynamics: Dynamics, policy: Feedback, rng: np.random.Generator) ->
     ):
         final_x = np.resize(final_x[is_paid], final_x.shape)
     dated_x = np.resize(np.vstack(dated), final_x.shape) if dated else final_x
-    pilot = Pilot(
-        progress[rows], t[rows], x[rows], final_x, domain, dated_x, (beyond[:, 0], beyond[:, 1:])
-    )
+    left, is_exploring = (beyond[:, 0], beyond[:, 1:]), policy.explores(rows[1])
+    pilot = Pilot(progress[rows], t[rows], x[rows], final_x, domain, dated_x, left, is_exploring)
     _check_finite(equation, pilot)
+    reached = Point(pilot.t, pilot.x)
+    for part in (equation.drift, equation.volatility, equation.driver, equation.obstacle, *rates):
+        if isinstance(part, UserFunction):
+            part.check_tables(reached)
+    if isinstance(terminal := equation.rules.terminal, UserFunction):
+        terminal.check_tables(Point(0 * final_x[:, 0], final_x))
     return pilot
 
 

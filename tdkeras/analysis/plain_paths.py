@@ -20,6 +20,7 @@ from tdkeras.equation.endless import TimeScale
 from tdkeras.equation.equation import Equation
 from tdkeras.equation.problem import PIDE
 from tdkeras.equation.rules import Field, Network
+from tdkeras.tuning import TUNING
 
 _DISTORTED = 0.2  # about the number of jumps that a path lacks
 _TABLES = 25  # with no control variate, even a balanced table's sampling error would show
@@ -40,7 +41,9 @@ def _even(equation: Equation, intervals: int, actor: Actor | None) -> tuple[Simu
     if equation.time_scale:
         intervals = max(intervals, round(equation.duration / equation.time_scale.interval))
     stiffness = stiffness_of(equation)
-    grid = stiffness.grid(intervals)
+    fastest = max(stiffness.rates.get(name, 0.0) for name in ("drift", "diffusion"))
+    wanted = TUNING.intervals_per_time_constant * equation.duration * fastest
+    grid = stiffness.grid(max(intervals, round(min(wanted, TUNING.limit_of_intervals))))
     marks = dataclasses.replace(grid, is_graded=0 * grid.is_graded).marks(1)
     scheme = stiffness.scheme(grid)
 

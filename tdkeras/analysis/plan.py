@@ -17,6 +17,7 @@ from tdkeras.dynamics.scheme import Scheme
 from tdkeras.equation.endless import TimeScale
 from tdkeras.equation.equation import Equation
 from tdkeras.support.records import Record
+from tdkeras.tuning import TUNING
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -55,8 +56,8 @@ class Plan(Record):
 
     @property
     def sums_whole_paths(self) -> bool:
-        """Whether errors of u can come back to where they began, through the policy or time."""
-        return bool(self.actions or self.time_scale)
+        """Whether errors of u can come back through the policy or time, or have far to travel."""
+        return bool(self.actions or self.time_scale) or self.intervals > TUNING.long_paths
 
     @property
     def follows_driver(self) -> bool:

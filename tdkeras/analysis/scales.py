@@ -48,6 +48,10 @@ def scales_of(
     if not (counts := (rewards[0] <= g) & (g <= rewards[1])).all() and counts.any():
         pilot = pilot._replace(final_x=pilot.final_x[counts])
     mean, scale = measured[:2] if measured else value_range(dynamics, pilot)
+    if pilot.is_exploring.any() and not measured and 0 < np.mean(g != 0) < 1:
+        # The furthest of the paths that seek a tail must not set the scale for all the others.
+        usual = float(np.median(np.abs(g[g != 0])))
+        mean, scale = (mean * usual / scale, usual) if scale > 10 * usual else (mean, scale)
     signs = _is_never_negative(dynamics, pilot), _terminal_is_finite(dynamics, pilot)
     shape = dynamics.equation.terminal
     if measured:  # g may be absent, or far steeper than u; a plane with u's spread serves

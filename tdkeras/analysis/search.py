@@ -243,12 +243,12 @@ class _Search:
         if (far := is_free & (self.policy.scale > 4.0**12 * self._least_scale)).any():
             raise ladder.unbounded(int(far.argmax()))
         self.policy = self.policy.in_units(mean, spread, centre, scale)
+        usual, high = readings.typical(paths, paths.rate_ratio, [0.5, 0.9])
+        self._jumps = MOST_JUMPS * usual * len(paths.t)
         if self.equation.time_scale:
             self._resize_window(paths)
-        elif len(self.marks) <= TUNING.search_intervals:
-            if (ratio := readings.typical(paths, paths.rate_ratio, 0.9)) > 0.5:
-                self._use(round(4 * min(ratio, 1) * len(self.marks)))
-        self._jumps = MOST_JUMPS * float(readings.typical(paths, paths.rate_ratio)) * len(paths.t)
+        elif high > 0.5 and len(self.marks) <= TUNING.search_intervals:
+            self._use(round(4 * min(high, 1) * len(self.marks)))
 
     def _find_window(self) -> None:
         """By the discount; or else by steps that grow through all magnitudes, until X leaves."""

@@ -1,18 +1,24 @@
-"""The error of the time step, where σ or b changes too much over an interval to trust its order."""
+"""The bias of the time step, measured on coupled paths wherever its order is not to be trusted."""
 
 from __future__ import annotations
 
 import dataclasses
+import math
+from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
 
 from tdkeras.analysis.pilot import Pilot
+from tdkeras.analysis.smoothness import is_differentiable
 from tdkeras.dynamics.diffusion import STENCIL, variances
+from tdkeras.dynamics.earnings import Accountant
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.grid import Grid
 from tdkeras.dynamics.process import Dynamics
-from tdkeras.dynamics.simulator import Simulator, Step, stacked
+from tdkeras.dynamics.scheme import Scheme
+from tdkeras.dynamics.simulator import Simulator
+from tdkeras.equation.equation import Equation
 from tdkeras.support.numbers import NUMBERS_A_CALL
 from tdkeras.tuning import TUNING
 
@@ -20,7 +26,9 @@ _PROBE_ROWS = 512
 _ROWS, _ROUNDS = 8192, 8
 _COARSER = 4  # times the bias, for a quarter of the work
 _SIGNIFICANT = 2.5  # standard errors
-_CLIPPED = 0.01  # of the rewards at either end, whose noise would hide the error
+_CLIPPED = 0.01  # of the totals at either end, whose noise would hide the error
+_FURTHEST = 4  # times the intervals, to which a bias is extrapolated without measuring again
+_WORST = 0.01  # a bias for which a problem is refused
 
 
 def is_rough(dynamics: Dynamics, pilot: Pilot, policy: Feedback) -> bool:
@@ -63,57 +71,118 @@ def is_rough(dynamics: Dynamics, pilot: Pilot, policy: Feedback) -> bool:
     return any(exceeds(np.sqrt(variances(change)), scale, most) for change, most in limits)
 
 
-def step_error(dynamics: Dynamics, policy: Feedback, enough: float) -> float:
-    """The relative bias of a path's reward on the grid, or less than `enough` if it is that small.
+def refined_intervals(
+    equation: Equation,
+    scheme_of: Callable[[int], Scheme],
+    policy_of: Callable[[Dynamics], Feedback],
+    intervals: int,
+    enough: float,
+    order: float,
+) -> int:
+    """From these on, as many as bring a bias of this `order` under `enough`.
 
-    On a coarser grid the bias stands out from the noise, and is scaled down as if of first order.
-    If it falls faster, the grid itself shows that.
+    Beyond the usual most they are dear, so must be surely needed.
     """
-    simulator, grid = Simulator(dynamics, policy), dynamics.grid
-    numbers = 2 * grid.intervals * len(dynamics.equation.state)
-    rows = int(np.clip(NUMBERS_A_CALL // numbers, 64, _ROWS))
-    coarser = dataclasses.replace(grid, counts=-(-grid.counts // _COARSER))
-    ratio = coarser.intervals / grid.intervals
-    error, noise = _bias(simulator, coarser, rows, enough / ratio)
-    scaled = ratio * error if error > noise else 0.0
-    return scaled if scaled < enough else min(scaled, sum(_bias(simulator, grid, rows, enough, 1)))
+    most, limit = TUNING.most_intervals, TUNING.limit_of_intervals
+    if intervals > limit:
+        raise _too_many(intervals, "to be stable")
+    # On a coarser grid the bias stands out from the noise. It may then be too small to look again.
+    tried = -(-intervals // _COARSER) if intervals <= most else intervals
+    likely = sure = 0.0  # the bias on one interval, if it kept its order
+    while True:
+        dynamics = Dynamics(equation, tf.float64, scheme_of(max(tried, intervals)))
+        grid, share = dynamics.grid, tried / max(tried, intervals)
+        grid = dataclasses.replace(grid, counts=np.ceil(grid.counts * share).astype(int))
+        share, left = grid.intervals / dynamics.grid.intervals, 1 - 2**-order
+        change = _change(Accountant(dynamics, policy_of(dynamics)), grid, left * enough / share)
+        size, noise = (each / left * (share * max(tried, intervals)) ** order for each in change)
+        if size > noise:
+            likely, sure = size, (size - noise) * (share == 1)
+        else:  # what the noise hides, the last look has shown
+            likely, sure = min(likely, size + noise), min(sure, size + noise)
+        cheap, dear = (likely / enough) ** (1 / order), (sure / (_WORST / 2)) ** (1 / order)
+        wanted = math.ceil(max(min(cheap, most), dear, intervals))
+        if wanted == intervals or (tried >= intervals and wanted <= max(_FURTHEST * tried, most)):
+            return min(wanted, limit)
+        if order < 1 or _FURTHEST * tried >= limit:  # no finer look could show it to fall faster
+            if sure / limit**order > _WORST:
+                purpose = f"to bring a bias of {sure / tried**order:.0%} on {tried} under 1%"
+                raise _too_many((sure / _WORST) ** (1 / order), purpose)
+            if tried >= intervals:
+                return min(wanted, limit)
+        tried = intervals if tried < intervals else _FURTHEST * tried
 
 
-def _bias(
-    simulator: Simulator, grid: Grid, rows: int, enough: float, rounds: int = _ROUNDS
-) -> tuple[float, float]:
-    """Twice the change when each interval is halved on the same noise, and its margin of error.
+def order_of(dynamics: Dynamics, pilot: Pilot, is_rough: bool) -> float:
+    """That the bias of a step can be trusted to have."""
+    volatility, points = (
+        dynamics.equation.volatility,
+        (pilot.t[:_PROBE_ROWS], pilot.x[:_PROBE_ROWS]),
+    )
+    if (
+        is_rough
+        and volatility
+        and not dynamics.lattice
+        and not is_differentiable(volatility, *points)
+    ):
+        return 0.5
+    return 1.0 if is_rough or dynamics.rules.boundary else 2.0
+
+
+def _too_many(needed: float, purpose: str) -> ValueError:
+    return ValueError(
+        f"The time step needs about {needed:,.0f} intervals {purpose}, over the limit of "
+        f"{TUNING.limit_of_intervals:,}. Shorten the `horizon`, smooth a coefficient that jumps or "
+        "replace one that is very fast by its limit; or set `Recipe(intervals=...)` to go on with "
+        "that many and their bias."
+    )
+
+
+def _change(simulator: Accountant, grid: Grid, enough: float) -> tuple[float, float]:
+    """Relative, of what a path earns when each interval is halved on the same noise; and its noise.
 
     Paths are added until it is known to a half, or to be under `enough`.
     """
-    dynamics, rng, rewards = simulator.dynamics, np.random.default_rng(0), np.empty((2, 0))
+    dynamics, rng, totals = simulator.dynamics, np.random.default_rng(0), np.empty((2, 0))
+    numbers = len(dynamics.equation.state) * grid.intervals
+    rows = int(np.clip(NUMBERS_A_CALL // numbers // 2, 256, _ROWS))
     times = np.outer(grid.marks(2), np.ones(rows))
-    for _ in range(rounds):
+    for _ in range(max(min(_ROUNDS, TUNING.most_intervals // grid.intervals), 1)):
         walks = simulator.coupled_walks(times, dynamics.draw_starts(rng, rows), rng)
-        found = [_rewards(dynamics, simulator.policy, stacked(walk)) for walk in walks]
-        rewards = np.hstack([rewards, found])
-        fine, coarse = np.clip(rewards, *np.quantile(rewards[0], [_CLIPPED, 1 - _CLIPPED]))
-        size = max(np.abs(fine).mean(), fine.std() / 3) or np.inf
-        error = 2 * abs(np.mean(fine - coarse)) / size
-        noise = _SIGNIFICANT * 2 * np.std(fine - coarse) / len(fine) ** 0.5 / size
-        if error + noise < enough or noise < error / 2:
+        with np.errstate(all="ignore"):
+            totals = np.hstack([totals, [simulator.totals(walk) for walk in walks]])
+        found = totals[:, np.isfinite(totals[0])]
+        if not found.size:
+            return 0.0, 0.0  # the pilot names the cause
+        # A value that few paths earn must not be clipped away.
+        usual = np.median(found[0])
+        level = _CLIPPED * min(10 * np.mean(found[0] != usual), 1)
+        fine, coarse = np.clip(np.nan_to_num(found), *np.quantile(found[0], [level, 1 - level]))
+        size = np.abs(fine).mean() or np.inf
+        change = abs(np.mean(fine - coarse)) / size
+        noise = _SIGNIFICANT * np.std(fine - coarse) / len(fine) ** 0.5 / size
+        if change + noise < enough or noise < change / 2:
             break
-    return float(error), float(noise)
+    return float(change), float(noise)
 
 
-def _rewards(dynamics: Dynamics, policy: Feedback, steps: Step) -> np.ndarray:
-    """g unless the path is absorbed, and the source by the trapezoid rule.
-
-    Beside a boundary that rule is of first order, unlike the solver's, so the source is left out.
-    """
-    equation = dynamics.equation
-    is_alive = np.cumsum(steps.arrival.is_absorbed, axis=0) == 0
-    weights, h = np.cumprod(steps.likelihood, axis=0) * is_alive, steps.end - steps.t
-    total = weights[-1] * equation.terminal(tf.constant(steps.arrival.before[-1])).numpy()
-    if equation.driver.reads("x") and not dynamics.rules.absorbs:
-        middle = tf.constant((steps.t + h / 2).ravel())
-        for x in (steps.start.after, steps.arrival.before):
-            point = policy.point(middle, tf.constant(x.reshape(len(middle), -1)))
-            f = equation.flat_driver(point, 0.0).numpy().reshape(h.shape)
-            total += np.sum(weights * f * h / 2, axis=0)
-    return np.nan_to_num(total.astype(np.float64), posinf=0, neginf=0)
+def check_early_exercise(dynamics: Dynamics) -> None:
+    """Refuses an obstacle that pays only in a sliver of the first interval, which no grid sees."""
+    obstacle, marks, rng = dynamics.rules.obstacle, dynamics.grid.marks(1), np.random.default_rng(0)
+    assert obstacle
+    times = np.unique([*(marks[1] * np.geomspace(1e-6, 1, 13)), *marks])
+    given = np.outer(times, np.ones(_PROBE_ROWS)), dynamics.draw_starts(rng, _PROBE_ROWS), rng
+    walk = Simulator(dynamics, Feedback(dynamics)).walk(*given)
+    at_once = obstacle(
+        0 * tf.constant(given[0][0], dynamics.dtype), tf.constant(given[1], dynamics.dtype)
+    )
+    gains = np.array(
+        [np.mean(tf.nn.relu(obstacle(s.end, s.arrival.after) - at_once)) for s in walk]
+    )
+    if gains[times[1:] >= marks[1]].max() < _WORST * gains.max() and not np.any(at_once):
+        raise ValueError(
+            f"The `obstacle` pays only around t = {times[1:][gains.argmax()]:.2g}, and paths have "
+            f"left it for good by t = {marks[1]:.2g}, the end of the first interval. Shorten the "
+            "`horizon` to some tens of times the former, which hardly changes u at the start; or "
+            "set `Recipe(intervals=...)` to go on."
+        )

@@ -17,10 +17,10 @@ from tdkeras.equation.equation import Equation
 from tdkeras.equation.jump_terms import JumpTerm
 from tdkeras.equation.point import Point
 from tdkeras.equation.reflection import Reflection
+from tdkeras.support.derivatives import finite, value_and_slope
 from tdkeras.support.numbers import NUMBERS_A_CALL
 from tdkeras.tuning import TUNING
 
-STEP_ERROR = "step"  # the name of the rate that stands for a measured error
 _SPREADS = (0.0, 0.1, -0.35, 0.7, -0.7)  # of the probed states, as shares of the start
 _SAME_DATE = 3e-6  # as a share of the horizon
 
@@ -40,8 +40,12 @@ class Stiffness(NamedTuple):
     may_be_stiff: bool = False
 
     def intervals(self, fewest: int = 0) -> int:
+        """A first guess. Beyond the usual most, only as many as keep the step stable."""
         wanted = TUNING.intervals_per_time_constant * self.knots[-1] * max(self.rates.values())
-        return max(round(min(wanted, TUNING.most_intervals)), fewest or TUNING.usual_intervals)
+        fastest = max(self.rates.get(name, 0) for name in ("drift", "driver"))
+        stable = TUNING.intervals_for_stability * self.knots[-1] * fastest * (not self.lifetime)
+        most = max(TUNING.most_intervals, stable)
+        return max(round(min(wanted, most)), fewest or TUNING.usual_intervals)
 
     def grid(self, intervals: int) -> Grid:
         """About this many intervals, and more where dates or a fast spell need them."""
@@ -169,6 +173,18 @@ def spectral_radii(function: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor) -> 
         vector = np.nan_to_num(change) / np.maximum(size, 1e-30)
         growth.append(size[:, 0])
     return np.sqrt(growth[-1] * growth[-2])
+
+
+def half_turns(equation: Equation) -> float:
+    """That the drift makes over the horizon, in its fastest oscillation that outlasts a turn."""
+    if not (equation.drift.reads("x") and 1 < equation.dim <= 256):
+        return 0.0
+    x = tf.constant(np.tile(equation.state, (equation.dim, 1)))
+    rows = value_and_slope(lambda y: tf.linalg.diag_part(equation.drift(0 * x[:, 0], y)), x)[1]
+    roots = np.linalg.eigvals(finite(rows)[:, : equation.dim])
+    return float(
+        roots.imag[-2 * roots.real < roots.imag].max(initial=0) * equation.duration / np.pi
+    )
 
 
 def local_rates(equation: Equation, times: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:

@@ -62,3 +62,7 @@ class Policy:
     def is_lost(self, x: tf.Tensor) -> Any:
         """Whether a path has gone so far astray that it should begin again."""
         return False
+
+    def explores(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each of these paths is led astray on purpose."""
+        return np.zeros(len(rows), bool)

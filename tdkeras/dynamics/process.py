@@ -12,6 +12,7 @@ import tensorflow as tf
 from tdkeras.decisions.action_set import ActionSet
 from tdkeras.dynamics.commuting_jumps import CommutingJumps
 from tdkeras.dynamics.diffusion import Diffusion
+from tdkeras.dynamics.faces import faces_of
 from tdkeras.dynamics.jump_tables import JumpRows, Jumps, Leap, Table, count_limit, poisson_counts
 from tdkeras.dynamics.scheme import Scheme
 from tdkeras.dynamics.sequential_jumps import SequentialJumps
@@ -72,7 +73,7 @@ class Move(NamedTuple):
 
 
 def _is_sequential(equation: Equation, term: JumpTerm) -> bool:
-    return bool(term.effect or term.rate_changes or equation.reflection)
+    return bool(term.effect or term.rate_changes or equation.reflection or not term.has_known_mean)
 
 
 class Dynamics:
@@ -87,8 +88,10 @@ class Dynamics:
         self, equation: Equation, dtype: tf.DType, scheme: Scheme, most_jumps: float = 0.0
     ) -> None:
         self.equation = equation
-        self.rules = equation.rules
-        self.dtype = dtype
+        self.rules, self.dtype, boundary = equation.rules, dtype, equation.rules.boundary
+        self.faces = faces_of(boundary.distance, equation.state, dtype) if boundary else None
+        if boundary and self.faces and self.faces.is_restated:
+            self.rules = self.rules._replace(boundary=boundary._replace(distance=self.faces.least))
         self.grid = scheme.grid
         self.diffusion = Diffusion(equation, dtype, scheme)
         self.least_training_rate = scheme.least_jump_rate
@@ -101,7 +104,8 @@ class Dynamics:
             own, highest = [terms[i] for i in group], sum(typical[i] for i in group)
             self.rates.append(highest)
             if any(term.varying_rate for term in own):
-                highest = max(TUNING.drawn_rates[1] * highest, 2 / longest)
+                seen = sum(scheme.highest_rates[i] for i in group) if scheme.highest_rates else 0
+                highest = max(TUNING.drawn_rates[1] * highest, 2 / longest, seen)
             is_set = most_jumps and (equation.time_scale or any(term.rate_changes for term in own))
             mean = most_jumps if is_set else max(highest, self.least_training_rate) * longest
             most = count_limit(mean)
@@ -114,6 +118,7 @@ class Dynamics:
             )
         self.controls_rates = any(process.rate_is_controlled for process in self.jumps)
         self.lattice, self.actions = scheme.lattice, None
+        self._keeps_up = bool(scheme.highest_rates)
         if control := equation.control:
             typical_actions, is_limited = (
                 equation.typical_actions,
@@ -223,11 +228,11 @@ class Dynamics:
         return rates
 
     def rate_ratio(self, point: Point) -> tf.Tensor:
-        """The highest controlled rate, as a share of the most that an interval can draw."""
+        """The highest rate that changes, as a share of the most that an interval can draw."""
         shares = [
             process.rate_at(point.after(self.grid.margin)) / highest
             for process, highest in zip(self.jumps, self._highest, strict=True)
-            if process.rate_is_controlled
+            if process.rate_is_controlled or (process.rate_changes and not self.controls_rates)
         ]
         return tf.reduce_max(shares, axis=0)
 
@@ -238,6 +243,8 @@ class Dynamics:
         lowest = self.rates[i] * (
             TUNING.least_changing_rate if self.jumps[i].rate_changes else TUNING.drawn_rates[0]
         )
+        if self._keeps_up:  # weights could not make up for many jumps that would not have come
+            lowest = min(lowest, TUNING.least_changing_rate / self.grid.longest)
         return tf.stop_gradient(tf.clip_by_value(rate, lowest, self._highest[i]))
 
     def draw(self, h: tf.Tensor, noise: Noise, tables: Tables, rates: Rates) -> Draw:
@@ -378,7 +385,9 @@ class Dynamics:
             shares = np.clip(rng.uniform(-beyond, 1 + beyond, (count, len(low))), 0, 1)
             starts = np.hstack([starts, low + shares * (high - low)])
         if boundary := self.rules.boundary:
-            distance = boundary.distance(tf.zeros(count, tf.float64), tf.constant(starts))
+            distance = boundary.distance(
+                tf.zeros(count, self.dtype), tf.constant(starts, self.dtype)
+            )
             starts = np.where(distance.numpy()[:, None] > 0, starts, equation.state)
         return starts
 

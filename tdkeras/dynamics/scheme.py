@@ -23,3 +23,4 @@ class Scheme(NamedTuple):
     is_bang_bang: bool = False  # whether the Hamiltonian is linear in the action, but for kinks
     lags_policy: bool = False  # whether the policy acts faster than the grid resolves
     limits_actions: bool = True  # by the state's bounds; training need not, if paths keep off them
+    highest_rates: tuple[float, ...] = ()  # of each measure, if paths outgrow the typical ones

@@ -10,7 +10,8 @@ import tensorflow as tf
 
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.process import Draw, Dynamics, Tables, new_seed
-from tdkeras.dynamics.transition import Arrival, advance
+from tdkeras.dynamics.transition import Arrival, Transition, advance
+from tdkeras.equation.point import Point
 from tdkeras.support.program import Program
 
 # All paths share a table's sampling error, so a run of them uses about this many.
@@ -28,6 +29,7 @@ class Step(NamedTuple):
     jumps: Any  # how many
     leap: Any  # their move
     reward: Any  # for being pushed back into a box
+    earned: Any = ()  # only from an `Accountant`
 
 
 class _Chance(NamedTuple):
@@ -170,7 +172,13 @@ class Simulator:
             tf.cast(step.move.count, t.dtype) + 0 * t,
             leap,
             step.move.reward + 0 * t,
+            self._earned(start, point, step, is_absorbed, chance.crossing),
         )
+
+    def _earned(
+        self, start: Arrival, point: Point, step: Transition, leaves: tf.Tensor, uniform: tf.Tensor
+    ) -> Any:
+        return ()
 
 
 def stacked(steps: Any) -> Step:

@@ -68,6 +68,13 @@ class Equation(Setting):
             probe=probe,
         )
 
+    def with_finer_cutoff(self, factor: float) -> Self:
+        """The same if it has no small jumps."""
+        if not any(term.small_variance for term in self.jumps):
+            return self
+        given = self.duration, self.rules.dates, self.parameters, self.probe, factor
+        return dataclasses.replace(self, jumps=check_jumps(self.measures, *given)[0])
+
     def terminal(self, x: tf.Tensor) -> tf.Tensor:
         """g. Where there is none, the analysis probes the functions at what is paid at once."""
         if self.rules.terminal:

@@ -17,6 +17,7 @@ from tdkeras.levy.compound_poisson import CompoundPoisson, LevyMeasure
 from tdkeras.levy.law_family import LawFamily
 from tdkeras.levy.size_law import Law
 from tdkeras.support import checks
+from tdkeras.tuning import TUNING
 
 MAX_JUMPS_A_PATH = 1_000_000
 _PROBED_NUMBERS = 2**14  # for each size of a quadrature
@@ -84,13 +85,13 @@ class JumpTerm(NamedTuple):
 
 
 def check_jumps(
-    given: Any, horizon: float, dates: np.ndarray, box: Box, probe: Probe
+    given: Any, horizon: float, dates: np.ndarray, box: Box, probe: Probe, finer: float = 1.0
 ) -> list[tuple[JumpTerm, ...]]:
     """The measures in the parts that are simulated, and as they were given.
 
-    The parts have the law of X right over the usual span from one of the `dates` to the next.
+    The parts have the law of X right over a short span, and from one of the `dates` to the next.
     """
-    span = horizon / len(np.union1d(dates, horizon))
+    span = horizon / max(len(np.union1d(dates, horizon)), TUNING.cutoff_spans)
     divided, whole = [], []
     for entry in [] if given is None else given if isinstance(given, list | tuple) else [given]:
         if not isinstance(entry, LevyMeasure):
@@ -99,7 +100,7 @@ def check_jumps(
                 f"of them; got {checks.describe(entry)}."
             )
         whole.append(_term(*entry.split(horizon), horizon, box, probe))
-        parts = entry.parts(span)
+        parts = entry.parts(span, finer)
         is_whole = len(parts) == 1 and parts[0][1] == whole[-1].small_variance
         divided += whole[-1:] if is_whole else [_term(*p, horizon, box, probe) for p in parts]
     return [tuple(term for term in terms if term.clock_rate > 0) for terms in (divided, whole)]
@@ -149,6 +150,8 @@ def _term(
         )
     elif family:
         family_mean = family.mean_effect(measure.effect == "exponential")
+    else:
+        is_exact = bool(np.isfinite(measure.mean_effect).all())
     rate, varying, clocks = measure.rate, None, moved if measure.per_coordinate else 1
     shares = np.full(clocks, 1 / clocks)
     if callable(rate):

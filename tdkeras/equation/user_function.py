@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.equation.point import Point
-from tdkeras.support import checks
+from tdkeras.support import checks, stored_functions
 
 PENALTY = (
     " For a constraint at the horizon, write a steep penalty in `terminal`, such as "
@@ -58,7 +59,12 @@ class UserFunction:
         self._trial: Any = extras.get("action")
         self._order = [*samples, *(name for name in given_extras if name != "action")]
         arguments = self._bound({**samples, **extras})
+        self._clipping: dict[tf.DType, Callable[..., tf.Tensor]] = {}
         self._dtypes = self._working_dtypes(arguments)
+        if self._looks_up:
+            self._example = arguments
+            with contextlib.suppress(stored_functions.NotFreezableError):
+                self._clipping = {dtype: self._copy(arguments, dtype) for dtype in self._dtypes}
         result, rows = self._raw_result(arguments), len(samples["x"])
         # A callable such as `lambda x: 1.0` gives one value for all rows, without a batch axis.
         is_batched = result.shape[:1] == (rows,)
@@ -104,6 +110,24 @@ class UserFunction:
         arguments = {name: tf.cast(a, working) for name, a in self._bound(given).items()}
         return tf.cast(self._call(arguments, working), state.dtype)
 
+    def check_tables(self, point: Point) -> None:
+        """Refuses one that ends short of these states, which paths have reached."""
+        if not self._clipping:
+            return
+        dtype, raw = self._dtypes[0], copy.copy(self)
+        rows = {
+            name: np.resize(a, (len(point.x), *a.shape[1:])) for name, a in self._example.items()
+        }
+        given = {name: tf.constant(a, dtype) for name, a in rows.items()}
+        raw._clipping = {}
+        try:
+            raw.unpadded(**given | {"t": tf.cast(point.t, dtype), "x": tf.cast(point.x, dtype)})
+        except tf.errors.InvalidArgumentError as error:
+            raise ValueError(
+                f"{self._label} looks up an entry that its table lacks, where paths go: "
+                f"{error.message.split('}}')[-1].split('[Op')[0].strip()}."
+            ) from None
+
     def reads(self, name: str) -> bool:
         """Whether the result can depend on the argument of this name."""
         return name in self._read and name not in self._columns
@@ -131,7 +155,21 @@ class UserFunction:
                 own[name] = tf.zeros_like(state[:, :1]) + tf.constant(self._trial[0], state.dtype)
         return own
 
+    def _copy(self, arguments: Arguments, dtype: tf.DType) -> Callable[..., tf.Tensor]:
+        """One that takes the nearest entry of a table.
+
+        Probes, and jumps of no weight, go to states that X cannot reach, where a table may end.
+        """
+        specs = [tf.TensorSpec([None, *a.shape[1:]], dtype) for a in arguments.values()]
+
+        def call(*tensors: tf.Tensor) -> tf.Tensor:
+            return self._call(dict(zip(arguments, tensors, strict=True)), dtype)
+
+        return stored_functions.thaw(stored_functions.freeze(call, specs))
+
     def _call(self, arguments: Arguments, dtype: tf.DType) -> tf.Tensor:
+        if self._clipping:
+            return self._clipping[dtype](*arguments.values())
         keywords = {name: arguments[name] for name in self._keywords}
         result = self._function(*(arguments[name] for name in self._positional), **keywords)
         return tf.convert_to_tensor(result, dtype_hint=dtype)
@@ -169,6 +207,10 @@ class UserFunction:
 
         specs = [tf.TensorSpec(argument.shape, dtype) for argument in arguments.values()]
         graph = tf.function(call, autograph=False).get_concrete_function(*specs).graph
+        gathers = [op for op in graph.get_operations() if op.type.startswith("Gather")]
+        self._looks_up = not graph.variables and any(
+            op.inputs[1].op.type != "Const" for op in gathers
+        )
 
         def reached(passes: Callable[[tf.Tensor], bool]) -> set[str]:
             pending, used = [tensor.op for tensor in graph.outputs], set()

@@ -60,9 +60,12 @@ class LevyMeasure(abc.ABC):
     def split(self, horizon: float) -> tuple[CompoundPoisson, float]:
         """The jumps that are simulated one by one, and the variance a year of all the others."""
 
-    def parts(self, horizon: float) -> list[tuple[CompoundPoisson, float]]:
-        """As `split`, but with rare, far jumps as measures of their own, after the common ones."""
-        return [self.split(horizon)]
+    @abc.abstractmethod
+    def parts(self, horizon: float, finer: float = 1.0) -> list[tuple[CompoundPoisson, float]]:
+        """As it is simulated: rare, far jumps are measures of their own, after the common ones.
+
+        Small jumps are cut off so that the law over this time is right, or so many times `finer`.
+        """
 
 
 class CompoundPoisson(LevyMeasure):
@@ -92,12 +95,12 @@ class CompoundPoisson(LevyMeasure):
         self.compensated = checks.boolean("compensated", compensated)
         self.rate: Any = rate if callable(rate) else _checked_rate(rate, self.per_coordinate)
         self.sizes = sizes
-        if not callable(sizes) and not np.isfinite(self.mean_effect).all():
+        if not callable(sizes) and not np.isfinite(self.mean_effect).all() and compensated:
             moment = "E[z]" if effect == "additive" else "E[exp(z)]"
             raise ValueError(
                 f"`sizes` ({type(sizes).__name__}) has no finite {moment}, so with the {effect} "
                 "effect the compensator is infinite, or rests on jumps too rare to sum. "
-                "Use a law with a lighter tail."
+                "Use a law with a lighter tail, or give `compensated=False`."
             )
 
     @functools.cached_property
@@ -118,7 +121,7 @@ class CompoundPoisson(LevyMeasure):
     def split(self, horizon: float) -> tuple[CompoundPoisson, float]:
         return self, 0.0
 
-    def parts(self, horizon: float) -> list[tuple[CompoundPoisson, float]]:
+    def parts(self, horizon: float, finer: float = 1.0) -> list[tuple[CompoundPoisson, float]]:
         pieces = [] if callable(self.sizes) else by_rarity(self.law)
         measures = [self._with_jumps(_scaled(self.rate, share), sizes) for sizes, share in pieces]
         return [measure.split(horizon) for measure in measures or [self]]

@@ -51,7 +51,22 @@ class InfiniteActivity(LevyMeasure):
         """The exponential rates at which the density falls, to the left and to the right."""
 
     def split(self, horizon: float) -> tuple[CompoundPoisson, float]:
-        cutoff = self.cutoff or self._choose_cutoff(horizon)
+        spread = np.sqrt(self.variance() * horizon)
+        return self._split_at(self.cutoff or self._choose_cutoff(horizon, spread))
+
+    def parts(self, horizon: float, finer: float = 1.0) -> list[tuple[CompoundPoisson, float]]:
+        cutoff = self.cutoff or self._choose_cutoff(horizon, self._typical_move(horizon))
+        return [self._split_at(cutoff / finer)]
+
+    def _typical_move(self, horizon: float) -> float:
+        """The s with horizon × ∫ min(z², s²) ν(dz) = s². Rare far jumps do not inflate it."""
+        deviation = np.sqrt(self.variance() * horizon)
+        sizes, masses = self._cells(_SMALLEST_SIZE * deviation, self._reach())
+        tried = deviation * np.geomspace(_CUTOFF_RANGE[0], 1, 64)
+        beyond = np.maximum(sizes**2 - tried[:, None] ** 2, 0) @ masses
+        return float(tried[np.argmax(horizon * (self.variance() - beyond) <= tried**2 * 1.001)])
+
+    def _split_at(self, cutoff: float) -> tuple[CompoundPoisson, float]:
         if cutoff >= self._reach():
             raise ValueError(f"`cutoff` is {cutoff:g}, beyond every jump of {self!r}; lower it.")
         sizes, masses = self._cells(cutoff, self._reach())
@@ -72,8 +87,7 @@ class InfiniteActivity(LevyMeasure):
         sizes = np.concatenate([-half[::-1], half])
         return sizes, self.density(sizes) * np.abs(sizes) * width
 
-    def _choose_cutoff(self, horizon: float) -> float:
-        spread = np.sqrt(self.variance() * horizon)
+    def _choose_cutoff(self, horizon: float, spread: float) -> float:
         sizes, masses = self._cells(_SMALLEST_SIZE * spread, self._reach())
         up, down, size = masses[_CELLS:], masses[_CELLS - 1 :: -1], sizes[_CELLS:]
         skewness = horizon * np.cumsum((up - down) * (size / spread) ** 3)

@@ -24,7 +24,7 @@ from tdkeras.tuning import TUNING
 class State(NamedTuple):
     """All that changes in training. Replicas differ only in `own`."""
 
-    count: tf.Tensor  # steps of this stage
+    count: tf.Tensor  # of steps
     age: tf.Tensor  # steps since `init`, which an older checkpoint has not had
     weights: Matrices  # one for each dense layer, with the bias as its last row
     average: Matrices  # the weights that training would return now
@@ -33,12 +33,11 @@ class State(NamedTuple):
 
 
 class RandomInputs(NamedTuple):
-    """What the host samples from TFP for a block of steps, and the length of the run."""
+    """What the host samples from TFP for a block of steps."""
 
     seed: tf.Tensor
     tables: Any
     starts: PathState  # where paths that have ended begin again
-    steps: tf.Tensor  # of the whole stage
 
 
 def mean_over_replicas(values: Any) -> Any:
@@ -82,12 +81,13 @@ class Algorithm(abc.ABC):
     def _initial_paths(self, rng: np.random.Generator) -> Any:
         """Nested tensors, whose first axes replicas can share out."""
 
-    def random_inputs(self, rng: np.random.Generator, steps: int) -> RandomInputs:
+    def random_inputs(self, rng: np.random.Generator) -> RandomInputs:
         starts = self._starts(rng)
-        length = tf.constant(steps, self.dynamics.dtype)
-        return RandomInputs(tf.constant(new_seed(rng)), self.dynamics.tables(rng), starts, length)
 
-    def table_lifetime(self, step: int, steps: int) -> int | None:
+        return RandomInputs(tf.constant(new_seed(rng)), self.dynamics.tables(rng), starts)
+
+    @property
+    def table_lifetime(self) -> int | None:
         """For how many steps a table of jump sizes serves; `None` for a whole block."""
         return None
 

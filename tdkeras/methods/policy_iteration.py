@@ -128,7 +128,8 @@ class PolicyIteration(TemporalDifference):
         steady = [old + 2 / TUNING.round_steps * (new - old) for old, new in pairs]
         return state._replace(own=own._replace(steady=steady)), record
 
-    def table_lifetime(self, step: int, steps: int) -> int | None:
+    @property
+    def table_lifetime(self) -> int | None:
         return None if self.dynamics.has_balanced_tables else TUNING.round_steps
 
     def _new_round(self, state: State, seed: tf.Tensor, random_inputs: RandomInputs) -> Any:
@@ -206,13 +207,14 @@ class PolicyIteration(TemporalDifference):
                 parts.append(policy_loss(self.dynamics, self.model, targets, draws, tables, tape))
         return parts
 
-    def _moved(self, state: State, weights: Matrices, steps: tf.Tensor) -> Matrices:
+    def _moved(self, state: State, weights: Matrices) -> Matrices:
         """The policy waits until u is about its value, or it would follow noise.
 
         Its rate is cut at a share of u's first one, until that has fallen so far.
         """
-        waited = tf.cast(state.age, steps.dtype) / tf.minimum(steps / 10, 6 * TUNING.round_steps)
-        peak, rate = (self.learning_rate(tf.cast(n, steps.dtype), steps) for n in (0, state.count))
+        dtype = self.dynamics.dtype
+        waited = tf.cast(state.age, dtype) / min(self.recipe.steps / 10, 6 * TUNING.round_steps)
+        peak, rate = (self.learning_rate(tf.cast(n, dtype)) for n in (0, tf.abs(state.count)))
         share = tf.clip_by_value(waited - 1, 0, 1) * tf.minimum(
             state.own.rate_share[0] * peak / rate, 1
         )

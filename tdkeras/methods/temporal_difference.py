@@ -18,7 +18,6 @@ from tdkeras.methods import losses
 from tdkeras.methods.algorithm import Algorithm, RandomInputs, State
 from tdkeras.methods.n_step import Targets, n_step_targets
 from tdkeras.network.models import ResidualNetwork
-from tdkeras.recipes import Recipe
 from tdkeras.support.optimizers import Matrices, Soap
 from tdkeras.tuning import TUNING
 
@@ -76,22 +75,20 @@ class TemporalDifference(Algorithm):
         self, state: State, targets: Targets, noise: Any, random_inputs: RandomInputs
     ) -> tuple[State, tf.Tensor]:
         count, age, before, average, optimizer, own = state
-        done, updates = (tf.cast(each, self.dynamics.dtype) for each in (count, age))
+        done, updates = (tf.cast(each, self.dynamics.dtype) for each in (tf.abs(count), age))
         updates += float(not self.waits_a_step)
         found = self._part(self._gradients)(before, targets, noise, random_inputs.tables)
-        rate = self.learning_rate(done, random_inputs.steps) * tf.minimum(
-            updates / TUNING.warm_up_steps, 1
-        )
+        rate = self.learning_rate(done) * tf.minimum(updates / TUNING.warm_up_steps, 1)
         weights, optimizer, named = self._descend(
             before, optimizer, found, rate, tf.maximum(updates, 1)
         )
-        weights = self._moved(state, weights, random_inputs.steps)
-        share = 1 / tf.maximum(done + 1 - (1 - TUNING.averaged_share) * random_inputs.steps, 1)
+        weights = self._moved(state, weights)
+        share = TUNING.averaging / (done + TUNING.averaging)
         average, y0 = self._part(self._averaged)(average, weights, share)
         record = tf.concat([named, y0], 0)
         return State(count + 1, age + 1, weights, average, optimizer, own), record
 
-    def _moved(self, state: State, weights: Matrices, steps: tf.Tensor) -> Matrices:
+    def _moved(self, state: State, weights: Matrices) -> Matrices:
         return weights
 
     def noise(self, seed: tf.Tensor) -> tuple[Noise, PathNoise]:
@@ -107,28 +104,23 @@ class TemporalDifference(Algorithm):
         for_targets = opposed_lengths(target_noise(self.dynamics, first, levels.shape[0]), levels)
         return for_targets, training_paths.path_noise(self.dynamics, second, paths)
 
-    def learning_rate(self, step: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
-        grid, has_choices = self.dynamics.grid, self.plan.has_choices or self.dynamics.is_bang_bang
-        is_broad = has_choices or bool(self.dynamics.equation.parameters)
+    def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
+        """It does not know the last step."""
+        grid, switches = self.dynamics.grid, self.plan.has_choices or self.dynamics.is_bang_bang
+        is_broad = switches or bool(self.dynamics.equation.parameters)
         short = (
             TUNING.long_paths
             if is_broad
             else TUNING.usual_intervals + min(grid.spans - 1, TUNING.free_dates)
         )
-        is_short = has_choices or grid.intervals <= short  # with choices, paths end early
-        rate = tf.maximum(
-            TUNING.learning_rate * tf.sqrt(int(Recipe.steps) / steps), TUNING.learning_rates[0]
-        )
-        rate = tf.minimum(
-            rate * (TUNING.broad_rate if is_broad else 1), TUNING.learning_rates[is_short]
-        )
-        return (self.recipe.learning_rate or rate) * (1 - step / steps) ** 3
+        # In a tail the output is about log u, where the same jitter costs far more.
+        peak = TUNING.learning_rates[switches or (grid.intervals <= short and not self.plan.tail)]
+        fall = (TUNING.steps_at_the_peak / (step + 1)) ** 0.75 * (TUNING.broad_rate**is_broad)
+        return (self.recipe.learning_rate or peak) * tf.minimum(fall, 1)
 
-    def table_lifetime(self, step: int, steps: int) -> int | None:
-        is_late = step >= (1 - TUNING.averaged_share) * steps
-        return (
-            TUNING.late_table_steps if is_late and not self.dynamics.has_balanced_tables else None
-        )
+    @property
+    def table_lifetime(self) -> int | None:
+        return None if self.dynamics.has_balanced_tables else TUNING.table_steps
 
     @property
     def _points(self) -> int:

@@ -39,7 +39,6 @@ class Spec(RulesSpec, total=False):
     floor_width: float  # of the softplus that keeps it so, if that is fixed
     is_exponential: bool  # whether the output is log(u / value_mean)
     steepness: float  # of g, over that of u
-    ranks_many: bool
     saturation: list[float] | None  # s in x / (1 + s x)
     boundary_layer: list[float] | None  # its width by the noise, and at most
     control: ControlSpec

@@ -19,8 +19,8 @@ from tdkeras.network.soft_function import (
     argument,
     grouped,
 )
-from tdkeras.network.stored_functions import Operation, operations
 from tdkeras.support.derivatives import input_gradient
+from tdkeras.support.stored_functions import Operation, operations
 
 ROWS = 1021  # a prime, so that the batch's axis is told from the others
 _MOST_SITES, _MOST_CUTS = 48, 4  # each costs time in every step
@@ -30,7 +30,6 @@ _DEVIATION = 1.25  # √(π/2): a normal law's standard deviation over its mean 
 _LEAST_SCALE = 0.05  # as a share of the largest, so that a still member has a bandwidth too
 _NOISE = 1e-4  # a variation below this share of a value may be float32's rounding
 _MOST_WEIGHTS_BY_STATE = 2**12  # beyond it they would make the cost grow as d²
-_MANY_MEMBERS, _UNLIKE = 16, 0.15  # the second as a share of a member's own spread
 # These would stay rough, and u with them.
 _ROUGH = frozenset(
     """
@@ -165,17 +164,6 @@ def is_rough(fields: dict[str, Any]) -> bool:
     """Whether smoothing changes the function."""
     steps = operations(fields["function"])
     return any(step.name in fields["sites"] and step.type not in SUMS for step in steps)
-
-
-def ranks_many(fields: dict[str, Any]) -> bool:
-    """Whether it picks among many members that are not alike, so that each must be learned."""
-    ranks = [step.name for step in operations(fields["function"]) if step.type in RANKS]
-    for site in (Site(**fields["sites"][name]) for name in ranks if name in fields["sites"]):
-        typical = np.mean(site.scale)
-        spread = np.hypot(np.std(site.centre), np.std(site.scale)) / typical
-        if site.shape[-1] >= _MANY_MEMBERS and spread > _UNLIKE:
-            return True
-    return False
 
 
 def _site(

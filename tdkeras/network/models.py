@@ -43,7 +43,6 @@ class SolutionModel(keras.Model):
     policy_head: PolicyHead | None = None
     window: float | None = None  # without a horizon: for how long paths are followed
     never_negative = False
-    ranks_many = False  # whether g picks among many unlike members
 
     def __init__(self, spec: str, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -308,7 +307,6 @@ class FieldNetwork(ResidualNetwork):
         self.is_exponential = fields.get("is_exponential", False)
         self._fixed_floor_width = fields.get("floor_width")
         self._builds_on_terminal = fields["builds_on_terminal"]
-        self.ranks_many = fields["ranks_many"]
         self._boundary_layer = fields["boundary_layer"]
         self._saturation = lambda: fields.get("saturation")  # Keras would wrap a list
         gates = self.features.additive.size if self.features.additive else 0

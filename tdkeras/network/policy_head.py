@@ -10,8 +10,8 @@ import tensorflow as tf
 
 from tdkeras.decisions.action_set import ActionSet
 from tdkeras.decisions.first_policy import FirstPolicy, compressed
-from tdkeras.network import stored_functions
 from tdkeras.network.fields import ControlSpec
+from tdkeras.support import stored_functions
 
 _WIDTH = 48
 

@@ -15,7 +15,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.network import soft_operations as soft
-from tdkeras.network.stored_functions import Operation, operations
+from tdkeras.support.stored_functions import Operation, operations
 
 KINKS = ("Relu", "Abs", "Maximum", "Minimum")
 JUMPS = ("Sign", "Greater", "GreaterEqual", "Less", "LessEqual")

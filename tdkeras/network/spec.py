@@ -13,8 +13,9 @@ import tensorflow as tf
 
 from tdkeras.analysis.analyse import Analysis
 from tdkeras.analysis.scales import residual_scale
+from tdkeras.analysis.stiffness import half_turns
 from tdkeras.equation.point import Point
-from tdkeras.network import kinks, stored_functions
+from tdkeras.network import kinks
 from tdkeras.network.additive import Additive
 from tdkeras.network.coordinates import Coordinates, moments
 from tdkeras.network.fields import ControlSpec, Spec
@@ -24,6 +25,7 @@ from tdkeras.network.soft_function import MANY
 from tdkeras.network.stored_rules import rules_to_json
 from tdkeras.network.time_features import TimeFeatures
 from tdkeras.recipes import PaperRecipe, Recipe
+from tdkeras.support import stored_functions
 from tdkeras.support.derivatives import value_and_slope
 
 _SMOOTHED_EVENTS = 2
@@ -87,7 +89,6 @@ def build_network(found: Analysis, recipe: Recipe | PaperRecipe) -> SolutionMode
         "nonlocal_scale": nonlocal_scale,
         "departure_from_terminal": residual,
         "never_negative": never_negative,
-        "ranks_many": any(map(kinks.ranks_many, inputs["functions"][: inputs["has_terminal"]])),
         "saturation": _saturation(found),
         "boundary_layer": _boundary_layer(found),
     }
@@ -173,13 +174,15 @@ def _inputs(found: Analysis, terminal: dict[str, Any] | None, typical_u: float) 
     dynamics, pilot, stiffness = found.dynamics, found.pilot, found.plan.stiffness
     equation, rules = dynamics.equation, dynamics.rules
     coordinates = Coordinates.fit(
-        pilot.x, pilot.domain.whole_floor, found.plan.scales.is_exponential
+        pilot.x, pilot.domain.whole_floor, found.plan.scales.is_exponential, pilot.t
     )
     dates = np.append(stiffness.knots[1:][stiffness.is_date][:-1], equation.horizon)
     time_features = TimeFeatures.fit(stiffness.knots, dates, stiffness.time_columns)
     parts = dynamics.equation.driver, dynamics.equation.drift
     if equation.control and not equation.time_scale and any(part.reads("t") for part in parts):
         time_features = dataclasses.replace(time_features, waves=8)
+    if not equation.time_scale and (turns := half_turns(equation)) > 2:
+        time_features = dataclasses.replace(time_features, waves=min(round(turns) + 8, 128))
     fields: dict[str, Any] = {
         "clock": time_features.to_json(),
         "coordinates": coordinates.to_json(),
@@ -238,7 +241,7 @@ def _inputs(found: Analysis, terminal: dict[str, Any] | None, typical_u: float) 
 
         add(frozen(effect), only_if_rough=True)
     if summaries := _summaries(Inputs(fields), t, x):
-        mean, deviation = moments(np.hstack(summaries).astype(np.float64))
+        mean, deviation = moments(np.hstack(summaries))
         fields |= {"summary_mean": mean.tolist(), "summary_deviation": deviation.tolist()}
     return fields
 

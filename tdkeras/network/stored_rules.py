@@ -9,8 +9,8 @@ import tensorflow as tf
 
 from tdkeras.equation.reflection import Reflection
 from tdkeras.equation.rules import BoundaryRule, EventRule, Rules
-from tdkeras.network import stored_functions
 from tdkeras.network.fields import RulesSpec
+from tdkeras.support import stored_functions
 
 
 def rules_to_json(rules: Rules, width: int, dtype: tf.DType, *points: np.ndarray) -> RulesSpec:

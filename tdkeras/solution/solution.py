@@ -108,6 +108,15 @@ class Solution:
         return [*said, standing.CHANGED] if is_changed and not self.report else said
 
     @property
+    def error(self) -> float | None:
+        """The estimated relative L2 error of u over the paths, with what the policy loses.
+
+        `None` for formats 1 to 3, if the closing check met NaN, or if the weights were changed.
+        """
+        is_changed = self._description["weights"] != standing.digest_of(self.model)
+        return None if is_changed else self._description.get("error")
+
+    @property
     def start(self) -> np.ndarray:
         """ξ, `[d]`."""
         return np.array(self._description["problem"]["start"])
@@ -208,7 +217,7 @@ class Solution:
                 "A loaded solution does not hold its equation; set `solution.problem`."
             )
         paths, plan = checks.integer("paths", paths), self.plan
-        times = max(INTERVALS + 1, plan.intervals if plan and plan.time_scale else 0)
+        times = max(INTERVALS + 1, plan.intervals if plan else 0)
         width = len(self.problem.equation.state) + (
             len(head.low) if (head := self.model.policy_head) else 0
         )
@@ -525,8 +534,8 @@ class Solution:
 
     def _full_description(self) -> dict[str, Any]:
         report = self.report.to_json() if self.report else None
-        found = {"y0": self.y0, "verification": report, "warnings": self.warnings}
-        return {**self._description, **found}
+        found = {"y0": self.y0, "error": self.error, "verification": report}
+        return {**self._description, **found, "warnings": self.warnings}
 
     def _warn_again(self) -> None:
         for text in [*self.warnings, *standing.poor_verdicts(self.report)]:

@@ -20,15 +20,15 @@ from tdkeras.analysis.plan import Plan
 from tdkeras.equation.problem import PIDE
 from tdkeras.storage.identity import Identity
 from tdkeras.support import files
+from tdkeras.training.probes import Reading
 from tdkeras.training.run import Snapshot
-from tdkeras.training.stages import Outcome, Stage
 from tdkeras.version import FORMAT_VERSION
 
 _KEPT = 2  # so that a damaged one is not the end of a run
 _NAME = re.compile(r"checkpoint-\d{9}\.npz")
 # Checkpoints are at least this many seconds apart, and take at most this share of the time.
 _MIN_GAP, _TIME_SHARE = 1.0, 0.01
-_ARRAYS = "weights", "best", "state"
+_ARRAYS = "weights", "state"
 _DAMAGE = ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error
 
 Header = dict[str, Any]
@@ -120,7 +120,7 @@ class Checkpoints:
             "plan": snapshot.plan.to_json(),
             "class": keras.saving.get_registered_name(type(snapshot.model)),
             "config": snapshot.model.get_config(),
-            **{name: getattr(snapshot, name) for name in ("stage", "outcomes", "probes")},
+            **{name: getattr(snapshot, name) for name in ("checks", "probes")},
             "problem": identity.fingerprint,
             "survey": identity.survey,
             "settings": self._settings,
@@ -143,9 +143,8 @@ def _snapshot(header: Header, arrays: dict[str, np.ndarray]) -> Snapshot:
     return Snapshot(
         Plan.from_json(header["plan"]),
         keras.saving.get_registered_object(header["class"]).from_config(header["config"]),
-        Stage(*header["stage"]),
-        [Outcome(Stage(*stage), *errors) for stage, *errors in header["outcomes"]],
-        header["probes"],
+        [*map(tuple, header.get("checks", ()))],
+        [Reading(*reading) for reading in header.get("probes", ())],
         arrays["records"],
         *([a for key, a in arrays.items() if key.startswith(name)] for name in _ARRAYS),
     )

@@ -26,14 +26,13 @@ import tensorflow as tf
 from google.protobuf.message import DecodeError
 
 from tdkeras.equation.problem import PIDE
-from tdkeras.network import stored_functions
 from tdkeras.network.inputs import Inputs
 from tdkeras.network.models import FieldNetwork, SolutionModel
 from tdkeras.network.policy_head import PolicyHead
 from tdkeras.storage import format_1
 from tdkeras.storage.format_1.features import Features
 from tdkeras.storage.identity import Identity
-from tdkeras.support import files
+from tdkeras.support import files, stored_functions
 from tdkeras.version import FORMAT_VERSION, __version__
 
 FORMAT = "tdkeras.solution"

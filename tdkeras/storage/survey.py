@@ -23,8 +23,7 @@ from tdkeras.equation.problem import PIDE
 from tdkeras.equation.rules import Rules
 from tdkeras.equation.user_function import UserFunction
 from tdkeras.levy.size_law import Law
-from tdkeras.network import stored_functions
-from tdkeras.support import devices
+from tdkeras.support import devices, stored_functions
 from tdkeras.support.numbers import NUMBERS_A_CALL, SAME_IN_FLOAT32
 
 _ROWS, _FEWEST_ROWS = 4096, 16

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from tdkeras.dynamics.training_paths import PathState
 from tdkeras.methods.algorithm import State
 from tdkeras.methods.policy_iteration import PolicyIteration
 from tdkeras.network.models import FieldNetwork
+from tdkeras.recipes import LIMITS
 from tdkeras.training.trainer import BLOCK, Trainer, TrainingDiverged
 from tdkeras.tuning import TUNING
 
@@ -36,8 +38,15 @@ class ContestedTrainer(Trainer):
             return
         if self.may_go_back and self.has_run_away:
             self.state = self.gone_back()
-        elif any(before < share * self.steps <= self.done for share in TUNING.contests):
+        elif any(before < step <= self.done < self.steps for step in self._contests):
             self.state = self.held()
+
+    def finish(self) -> None:
+        self.state = self.held()
+
+    @property
+    def _contests(self) -> list[float]:
+        return [share * self.algorithm.recipe.steps for share in TUNING.contests]
 
     @property
     def _model(self) -> FieldNetwork:
@@ -60,7 +69,7 @@ class ContestedTrainer(Trainer):
         """
         algorithm, control = self.algorithm, self.algorithm.dynamics.equation.control
         assert control
-        y0 = control.sign * self.records[: self.done, -1]
+        y0 = control.sign * self.records[:, -1]
         is_far = y0[-1] > TUNING.ruin * algorithm.plan.scales.value_scale
         return bool(is_far) and keeps_sign(algorithm.dynamics, algorithm.pilot, -control.sign)
 
@@ -77,11 +86,11 @@ class ContestedTrainer(Trainer):
 
     def held(self) -> State:
         """The state in which the winner goes on. A rival must earn clearly more."""
-        first, is_last = self.algorithm.plan.actions, self.done == self.steps
+        first, is_last = self.algorithm.plan.actions, self.done >= self.steps
         assert first and self._model.policy_head
         best = present = self.weights()
         rivals, (over_first, over_kept, at_the_end) = [], TUNING.contest_margins
-        if self.done - BLOCK >= TUNING.contests[0] * self.steps:  # else its u is that of no policy
+        if self.done - BLOCK >= self._contests[0]:  # else its u is that of no policy
             rivals.append(([matrix.numpy() for matrix in self._own.kept], over_kept))
         if self._model.policy_head.first:  # a network of format 3 has no place for it
             rivals.append((self._model.with_first_policy(present, first.layers), over_first))
@@ -111,7 +120,7 @@ class ContestedTrainer(Trainer):
         replicas, dynamics = self.replicas, self.algorithm.dynamics
         assert dynamics.equation.control
         rounds = -(-dynamics.grid.intervals // self.algorithm.shape[0])
-        samples, steps = [], iter(range(self.steps + 1, 2**31))
+        samples, steps = [], itertools.count(LIMITS["steps"])
         for _ in range(1 + (rounds < 4)):
             found, ends = [], None
             for _, step in zip(range(rounds), steps, strict=False):

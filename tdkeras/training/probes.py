@@ -1,41 +1,74 @@
-"""u at a few fixed points, now and then in a run: how far it still had to go."""
+"""u and the action at fixed points, now and then in a run: how far they still move."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.analysis.pilot import Pilot
+from tdkeras.analysis.pilot import PROBED_ROWS, Pilot
 from tdkeras.network.models import SolutionModel
 from tdkeras.training.trainer import BLOCK, Trainer
+from tdkeras.tuning import TUNING
 
-_POINTS = 256
-_IN_A_STAGE = 10
+
+class Reading(NamedTuple):
+    """In plain lists, for checkpoints. Those of formats 2 and 3 have only the first points."""
+
+    step: int
+    u: list[float]
+    action: list[float] | None = None  # along one direction
+
+
+def next_mark(step: int) -> int:
+    """Readings come after each block, and later four times for each doubling of the steps."""
+    mark = BLOCK
+    while mark <= step:
+        mark = BLOCK * max(round(mark * 2**0.25 / BLOCK), mark // BLOCK + 1)
+    return mark
 
 
 class Probes:
-    """`readings` holds a step and the values after it, as plain lists, for checkpoints."""
-
-    def __init__(self, pilot: Pilot, readings: list[tuple[int, list[float]]]) -> None:
-        self._t, self._x = pilot.t[:_POINTS], pilot.x[:_POINTS]
-        self.readings = readings
+    def __init__(self, pilot: Pilot, readings: list[Reading]) -> None:
+        self._point = tf.constant(pilot.t[:PROBED_ROWS]), tf.constant(pilot.x[:PROBED_ROWS])
+        self._counts, self.readings = ~pilot.is_exploring[:PROBED_ROWS], readings
 
     def read_if_due(self, trainer: Trainer) -> None:
-        gap = BLOCK * -(-trainer.steps // (BLOCK * _IN_A_STAGE))
-        step = trainer.earlier + trainer.done
-        is_due = trainer.done % gap == 0 or trainer.done in (BLOCK, trainer.steps)
-        if is_due and not (self.readings and self.readings[-1][0] == step):
+        step = trainer.done
+        is_due = step in (0, next_mark(step - 1), trainer.steps)
+        if is_due and not (self.readings and self.readings[-1].step == step):
             with trainer.algorithm.using([tf.constant(matrix) for matrix in trainer.weights()]):
-                self.readings.append((step, self._values(trainer.algorithm.model).tolist()))
+                self.readings.append(self._reading(step, trainer.algorithm.model))
+
+    def error(self, step: int, part: str = "u") -> float:
+        """Relative, at the last reading up to this step, by its distance from half the steps."""
+        readings = [each for each in self.readings if each.step <= step]
+        if not readings:
+            return np.inf
+        then = min(readings, key=lambda each: abs(2 * each.step - readings[-1].step))
+        if not 0 < then.step < readings[-1].step:
+            return np.inf
+        old, new = (getattr(each, part) or [] for each in (then, readings[-1]))
+        return _distance(old, new, self._counts) / TUNING.distance_over_error
 
     def distances(self, final: SolutionModel, steps: np.ndarray) -> dict[str, np.ndarray]:
         """The history's relative L2 distance from `final`, unless the run began without probes."""
-        if not self.readings or self.readings[0][0]:
+        if not self.readings or self.readings[0].step:
             return {}
-        (marks, values), last = zip(*self.readings, strict=True), self._values(final)
-        distances = np.linalg.norm(values - last, axis=1) / (np.linalg.norm(last) or 1.0)
-        return {"distance": np.interp(steps, marks, distances)}
+        last, every = self._reading(0, final).u, np.ones_like(self._counts)
+        found = [(each.step, _distance(each.u, last, every)) for each in self.readings]
+        return {"distance": np.interp(steps, *np.transpose(found))}
 
-    def _values(self, model: SolutionModel) -> np.ndarray:
-        u, _ = model.solution_at(tf.constant(self._t), tf.constant(self._x))
-        return u.numpy().astype(np.float64)
+    def _reading(self, step: int, model: SolutionModel) -> Reading:
+        u = model.solution_at(*self._point)[0].numpy().tolist()
+        if not (head := model.policy_head):
+            return Reading(step, u)
+        way = np.random.default_rng(0).normal(size=len(head.scale)) / head.scale
+        return Reading(step, u, (model.action_at(*self._point).numpy() @ way).tolist())
+
+
+def _distance(old: list[float], new: list[float], counts: np.ndarray) -> float:
+    rows = np.flatnonzero(counts[: min(len(old), len(new))])
+    then, now = (np.nan_to_num(each, posinf=0, neginf=0)[rows] for each in (old, new))
+    return float(np.linalg.norm(now - then) / (np.linalg.norm(now) or np.linalg.norm(then) or 1))

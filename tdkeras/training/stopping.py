@@ -1,131 +1,153 @@
-"""The two rules for stopping a run. Each returns the model, and any warning about it."""
+"""When a run ends: once its error is small enough, or more steps have stopped paying."""
 
 from __future__ import annotations
 
-import numpy as np
+import math
+from typing import NamedTuple
 
 from tdkeras.network.models import SolutionModel
-from tdkeras.recipes import PaperRecipe, Recipe
+from tdkeras.recipes import PaperRecipe, Recipe, Usual
 from tdkeras.training.callbacks import Reporter
-from tdkeras.training.forecast import forecast
+from tdkeras.training.closing_fit import refitted
+from tdkeras.training.probes import next_mark
 from tdkeras.training.run import Run
-from tdkeras.training.stages import LONG_RUN, Outcome, Stage, next_stage, only_stage
 from tdkeras.training.trainer import CHECKS, stream
-from tdkeras.verification.closing_check import doubts_of_rates, gross_error, remedies
+from tdkeras.tuning import TUNING
+from tdkeras.verification.closing_check import Check, closing_check, doubts_of_rates, remedies
 from tdkeras.verification.nonlinearity import doubts_of_search
+from tdkeras.verification.report import GOOD
 from tdkeras.verification.verifier import Verifier
 
-_POINTS_A_PATH = 24  # at least: of all training so far, for each path of a check
-_CLOSING_PATHS = 128, 512  # after a short run, and after one of `LONG_RUN` steps or more
+
+class Result(NamedTuple):
+    model: SolutionModel
+    error: float | None
+    warning: str | None
 
 
-def after_steps(run: Run, reporter: Reporter) -> tuple[SolutionModel, str | None]:
-    if not run.trainer:
-        run.begin(only_stage(run.recipe, run.analysis, run.model))
-    model, paths = (
-        run.trained_model(run.train(reporter)),
-        _CLOSING_PATHS[run.stage.steps >= LONG_RUN],
-    )
-    verifier, rng = _verifier(run, model), stream(run.seed, CHECKS)
-    finding = gross_error(verifier, run.analysis.pilot, verifier.affordable(paths), rng)
-    doubts = doubts_of_search(run.analysis.plan) + _unseen_doubts(run, verifier)
-    if not finding:
-        return model, f"The solution may be poor: {doubts[0]}." if doubts else None
-    remedy = "Recipe()" if isinstance(run.recipe, PaperRecipe) else remedies(run.analysis.plan)
-    cause = f" Also, {doubts[0]}." if doubts else ""
-    return model, f"The solution is poor: {finding}. Try {remedy}; verify() tells more.{cause}"
+def most_steps(recipe: Recipe | PaperRecipe, tolerance: float | None) -> int:
+    if not isinstance(recipe.steps, Usual):
+        return recipe.steps
+    return int(recipe.steps) * TUNING.most_usual_steps[tolerance is not None]
 
 
-def at_tolerance(
-    run: Run, reporter: Reporter, tolerance: float
-) -> tuple[SolutionModel, str | None]:
-    """Trains stage after stage until an independent estimate of the error is small enough.
+class Goal:
+    """The error that is allowed after so many steps, and the step at which the run will meet it."""
 
-    Ctrl-C ends it with the best stage, once one has been checked.
+    def __init__(self, run: Run, tolerance: float | None) -> None:
+        self._run, self._tolerance, recipe = run, tolerance, run.recipe
+        self.most = most_steps(recipe, tolerance)
+        self.is_fixed = not (tolerance or isinstance(recipe.steps, Usual))
+        work = recipe.steps * recipe.paths / (Recipe.steps * Recipe.paths)
+        self._aim = tolerance or TUNING.usual_error / math.sqrt(max(work, 1))
+
+    def allowed(self, steps: int) -> float:
+        """Unless a tolerance is asked for, ever more once the usual steps are used up."""
+        beyond = 1 if self._tolerance else max(steps / self._run.recipe.steps, 1)
+        return self._aim * beyond**TUNING.impatience
+
+    def error(self, step: int) -> float:
+        """By the probes, which understate it as much as they did at the last check."""
+        probes, checks = self._run.probes, self._run.checks
+        own = probes.error(step)
+        if checks and 0 < (then := probes.error(checks[-1][0])) < math.inf:
+            own *= checks[-1][1] / then
+        # What a policy loses is of second order in its error.
+        return math.hypot(own, probes.error(step, "action") ** 2 * (not self._tolerance))
+
+    def end(self, done: int) -> int:
+        """If the error falls as 1/√steps."""
+        if self.is_fixed:
+            return self.most
+        run, error = self._run, self.error(done)
+        # A check that failed is worth repeating only after many more steps.
+        fewest = max([TUNING.fewest_steps, *(1.4 * step for step, _ in run.checks)])
+        if run.analysis.plan.actions:  # a policy that hardly moves yet seems to have settled
+            fewest = max(fewest, TUNING.contests[-1] * min(run.recipe.steps, Recipe.steps))
+        end = next_mark(done - 1)
+        if math.isinf(error):
+            return min(next_mark(max(end, int(fewest), run.recipe.steps - 1)), self.most)
+        if self._has_stalled(done, error) and done >= fewest:
+            return min(end, self.most)
+        while end < self.most and (end < fewest or error * (done / end) ** 0.5 > self.allowed(end)):
+            end = next_mark(end)
+        return min(end, self.most)
+
+    def why_it_ends(self, done: int, error: float) -> str | None:
+        """After a check has found this `error`, which is too large."""
+        if done >= self.most:
+            return f"the cap of {self.most:,} `steps` is reached"
+        earlier = [then for step, then in self._run.checks if 2 * step <= done]
+        if error > TUNING.stalled * min(earlier, default=math.inf):
+            return "progress has stalled"
+        return "progress has stalled" if self._has_stalled(done, self.error(done)) else None
+
+    def _has_stalled(self, done: int, error: float) -> bool:
+        """The errors of shorter runs are too erratic to tell."""
+        return done > 2 * self._run.recipe.steps and error > TUNING.stalled * self.error(done // 4)
+
+
+def trained(run: Run, reporter: Reporter, tolerance: float | None) -> Result:
+    """Trains until the probes say that the goal is met, and fresh paths bear them out.
+
+    Under a tolerance, Ctrl-C ends it with what there is, once the probes can tell its error.
     """
+    goal, verifier = Goal(run, tolerance), None
+
+    def end(done: int) -> int:
+        if not goal.is_fixed and math.isfinite(error := goal.error(done)):
+            reporter.note = f", error {error:.3%}" + f" of {tolerance or 0:.3%}" * bool(tolerance)
+        return run.replicas.chiefs(goal.end(done))  # unlike machines round differently
+
     try:
-        return _in_stages(run, reporter, tolerance)
+        while True:
+            weights, done = run.train(reporter, end), run.trainer.done
+            verifier = verifier or _verifier(run)
+            verifier.model.set_matrices(weights)
+            rng = stream(run.seed, CHECKS, len(run.checks))
+            if run.analysis.plan.tail and done >= TUNING.long_run:
+                weights = refitted(verifier, weights, rng)
+            given = run.analysis.pilot, done, rng, run.probes.error(done), tolerance or GOOD
+            check = Check(*run.replicas.chiefs(closing_check(verifier, *given)))
+            is_met = (error := check.error or 0.0) <= goal.allowed(done)
+            reason = None if is_met else run.replicas.chiefs(goal.why_it_ends(done, error))
+            if is_met or reason:
+                warning = _warning(run, verifier, check, tolerance, reason)
+                return Result(run.trained_model(weights), check.error, warning)
+            run.checks.append((done, error))
     except KeyboardInterrupt:
-        if not run.outcomes:
+        if not (tolerance and math.isfinite(error := goal.error(run.trainer.done))):
             raise
-        return _best_so_far(run, tolerance, "the run was interrupted")
+        warning = _unmet(tolerance, "the run was interrupted", error)
+        return Result(run.trained_model(run.trainer.weights()), error, warning)
 
 
-def _in_stages(run: Run, reporter: Reporter, tolerance: float) -> tuple[SolutionModel, str | None]:
-    assert isinstance(run.recipe, Recipe)
-    verifier, intervals = None, run.analysis.dynamics.grid.intervals
-    stage = None if run.trainer else next_stage(run.recipe, [], tolerance, intervals)
-    while not isinstance(stage, str):
-        if isinstance(stage, Stage):
-            run.begin(stage)
-        reporter.expect(*_outlook(run, tolerance, intervals))
-        weights = run.train(reporter)
-        if not verifier or run.outcomes[-1].stage.width != run.stage.width:
-            verifier = _verifier(run, run.model.copy())
-        verifier.model.set_matrices(weights)
-        stages = [*(outcome.stage for outcome in run.outcomes), run.stage]
-        paths = sum(each.work for each in stages) // max(_POINTS_A_PATH, intervals)
-        rng = stream(run.seed, CHECKS, len(stages))
-        try:
-            estimate = verifier.field_within(rng, paths, tolerance)
-        except FloatingPointError as error:
-            return run.trained_model(weights), f"The `tolerance` is not checked: {error}"
-        # Unlike machines round differently, and all must decide alike.
-        found = bool(estimate.is_within(tolerance)), float(estimate.error), float(estimate.at_most)
-        is_met, *errors = run.replicas.chiefs(found)
-        outcome = Outcome(run.stage, *errors)
-        if is_met:
-            lost, doubt = _beyond_the_field(run, verifier, estimate.size)
-            if size := estimate.size:
-                lost += verifier.exercise_gap(rng, (tolerance - lost) * size) / size
-            if (lost := run.replicas.chiefs(float(lost))) <= tolerance:
-                return run.trained_model(weights), doubt
-            outcome = Outcome(run.stage, lost, lost)
-        if outcome.at_most <= min((each.at_most for each in run.outcomes), default=np.inf):
-            run.best = weights
-        run.outcomes.append(outcome)
-        stage = next_stage(run.recipe, run.outcomes, tolerance, intervals)
-    return _best_so_far(run, tolerance, stage)
-
-
-def _outlook(run: Run, tolerance: float, intervals: int) -> tuple[list[Stage], str]:
-    """The stages still to be expected, and the bar's note on the error."""
-    assert isinstance(run.recipe, Recipe)
-    if not run.outcomes:
-        return [], f", error ? of {tolerance:.3%}"
-    later, error = forecast(run.recipe, run.outcomes, run.stage, tolerance, intervals)
-    note = f", error {run.outcomes[-1].error:.3%} of {tolerance:.3%}"
-    return [run.stage, *later], note + f", may end at {error:.3%}" * (error > tolerance)
-
-
-def _best_so_far(run: Run, tolerance: float, reason: str) -> tuple[SolutionModel, str]:
-    best = min(reversed(run.outcomes), key=lambda outcome: outcome.at_most)
-    return run.trained_model(run.best), (
-        f"The `tolerance` of {tolerance:.3%} is not met, as {reason}. The best solution has an "
-        f"error of about {best.error:.3%}, and at most {best.at_most:.3%}. Try more `steps`, "
-        "`intervals` or `width`, or a larger `tolerance`."
-    )
-
-
-def _verifier(run: Run, model: SolutionModel) -> Verifier:
+def _verifier(run: Run) -> Verifier:
     plan, dynamics, _ = run.analysis
-    return Verifier(dynamics.equation, model, plan, run.recipe.jit_compile is not False)
+    return Verifier(dynamics.equation, run.model.copy(), plan, run.recipe.jit_compile is not False)
 
 
-def _beyond_the_field(run: Run, verifier: Verifier, size: float) -> tuple[float, str | None]:
-    """A u that has missed a better control is consistent with itself, so passes the field's check.
+def _warning(
+    run: Run, verifier: Verifier, check: Check, tolerance: float | None, reason: str | None
+) -> str | None:
+    # Fresh paths share these faults, so would not show them.
+    doubts = doubts_of_search(run.analysis.plan) + doubts_of_rates(run.analysis, verifier.model)
+    doubts += verifier.doubts_of_field()
+    if tolerance and check.error is None:
+        return f"The `tolerance` is not checked: {check.finding}."
+    if tolerance and reason and check.error:
+        return _unmet(tolerance, reason, check.error)
+    if check.finding and not (tolerance and tolerance > GOOD):
+        is_papers = isinstance(run.recipe, PaperRecipe)
+        remedy = "Recipe()" if is_papers else remedies(run.analysis.plan)
+        cause = f" Also, {doubts[0]}." if doubts else ""
+        return f"The solution is poor: {check.finding}. Try {remedy}; verify() tells more.{cause}"
+    opening = "The `tolerance` seems met, but" if tolerance else "The solution may be poor:"
+    return f"{opening} {doubts[0]}." if doubts else None
 
-    Returns the policy's gap as a share of u's `size`, and any doubt that remains.
-    """
-    lost, doubts = 0.0, _unseen_doubts(run, verifier)
-    if run.analysis.plan.explores:
-        paths = verifier.affordable(512)
-        report = verifier.report(0.0, verifier.equation.state, seed=run.seed, paths=paths)
-        lost = (report.policy_gap or 0.0) / (max(size, abs(report.value)) or 1.0)
-        doubts = [*report.doubts, *doubts]
-    return lost, f"The `tolerance` seems met, but {doubts[-1]}." if doubts else None
 
-
-def _unseen_doubts(run: Run, verifier: Verifier) -> list[str]:
-    """What fresh paths would not show, as they share the fault."""
-    return doubts_of_rates(run.analysis, verifier.model) + verifier.doubts_of_field()
+def _unmet(tolerance: float, reason: str, error: float) -> str:
+    return (
+        f"The `tolerance` of {tolerance:.3%} is not met, as {reason}. The solution has an error of "
+        f"about {error:.3%}. Try more `steps`, `intervals` or `width`, or a larger `tolerance`."
+    )

@@ -1,4 +1,4 @@
-"""One stage of training, block by block, watched for divergence."""
+"""Training, block by block, watched for divergence."""
 
 from __future__ import annotations
 
@@ -34,16 +34,17 @@ class TrainingDiverged(RuntimeError):  # noqa: N818
 
 
 class Trainer:
-    """One stage: a fall of the learning rate, from fresh paths and a fresh optimiser.
+    """It begins with fresh paths and a fresh optimiser.
 
     Args:
         loop: the traced steps, which hold the algorithm.
         replicas: who shares the paths.
-        seed: of the whole run.
-        steps: how many the stage has.
-        earlier: how many the stages before it had.
-        weights: where those, and the steps of `records`, left the network.
-        records: the losses and y0 of this stage's steps so far.
+        seed: of the run.
+        weights: where the steps of `records` left the network.
+        records: the losses and y0 of the steps so far.
+
+    Attributes:
+        steps: how many the run is now expected to have.
     """
 
     def __init__(
@@ -51,15 +52,20 @@ class Trainer:
         loop: Loop,
         replicas: Replicas,
         seed: int,
-        steps: int,
-        earlier: int,
         weights: Sequence[np.ndarray],
         records: np.ndarray,
     ) -> None:
         self.loop, self.algorithm, self.replicas = loop, loop.algorithm, replicas
-        self.seed, self.steps, self.earlier, self.done = seed, steps, earlier, len(records)
-        self.records = np.concatenate([records, np.empty((steps - self.done, records.shape[1]))])
+        self.seed, self.steps, self.done = seed, int(self.algorithm.recipe.steps), len(records)
+        self._records = records
         self.state = self.begun(weights)
+
+    @property
+    def records(self) -> np.ndarray:
+        return self._records[: self.done]
+
+    def finish(self) -> None:
+        """After what may be the last step."""
 
     def weights(self) -> list[np.ndarray]:
         return [matrix.numpy() for matrix in self.replicas.first(self.state).average]
@@ -67,7 +73,9 @@ class Trainer:
     def run_block(self) -> None:
         done, end, state = self.done, min(self.done + BLOCK, self.steps), self.state
         is_new = int(self.replicas.first(state).age) == 0
-        renewals = range(done, end, self.algorithm.table_lifetime(done, self.steps) or BLOCK)
+        if end > len(self._records):
+            self._records = np.pad(self._records, [(0, end), (0, 0)])
+        renewals = range(done, end, self.algorithm.table_lifetime or BLOCK)
         refreshes = {*range(done, end, _REFRESH_EVERY), end}
         refreshes |= {done + step for step in _EARLY_REFRESHES if is_new}
         for first, last in itertools.pairwise(
@@ -77,12 +85,12 @@ class Trainer:
                 random_inputs = self.replicas.each(
                     functools.partial(self.random_inputs, step=first)
                 )
-            state, self.records[first:last] = self.loop.repeat(state, random_inputs, last - first)
-            self._check_finite(self.records[done:last], state)
+            state, self._records[first:last] = self.loop.repeat(state, random_inputs, last - first)
+            self._check_finite(self._records[done:last], state)
             if last in refreshes:
                 state = self.loop.refresh(state)
         if self.algorithm.waits_a_step and is_new and end > done + 1:
-            self.records[done, :-1] = self.records[done + 1, :-1]
+            self._records[done, :-1] = self._records[done + 1, :-1]
         self.state, self.done = state, end
 
     def begun(self, weights: Sequence[np.ndarray]) -> State:
@@ -92,25 +100,25 @@ class Trainer:
         )
 
     def stream(self, purpose: int, replica: int, step: int) -> np.random.Generator:
-        return stream(self.seed, purpose, replica, self.earlier + step)
+        return stream(self.seed, purpose, replica, step)
 
     def random_inputs(self, replica: int, step: int) -> RandomInputs:
         rng = self.stream(_SUPPLIES, replica, step)
-        return self.algorithm.random_inputs(rng, self.steps)
+        return self.algorithm.random_inputs(rng)
 
     def _check_finite(self, records: np.ndarray, state: State) -> None:
         bad = ~np.isfinite(records).all(axis=1)
         if not bad.any() and len(records) == BLOCK:  # a spike that passes is no divergence
-            first = max(np.median(self.records[:BLOCK, :-1].sum(axis=1)), 1.0)
+            first = max(np.median(self._records[:BLOCK, :-1].sum(axis=1)), 1.0)
             mean, scale = self.algorithm.plan.scales[:2]
             bad = np.abs(records[:, -1]) > _BLOWN_UP_VALUE * max(
-                scale + abs(mean), abs(self.records[0, -1])
+                scale + abs(mean), abs(self._records[0, -1])
             )
             bad |= records[:, :-1].sum(axis=1) > _BLOWN_UP_LOSS * first
             bad &= bad.mean() > 0.5
         if not bad.any():
             return
-        step = self.earlier + self.done + int(bad.argmax()) + 1
+        step = self.done + int(bad.argmax()) + 1
         if not np.isfinite(self.replicas.first(state).own.x).all():
             cause = "a path became NaN or infinite; check `drift`, `diffusion` and `jumps` far out"
         elif step <= 3 and not np.isfinite(records).all():

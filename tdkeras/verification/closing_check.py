@@ -1,6 +1,8 @@
-"""The short check with which `solve` ends. It speaks only when it is sure that u is poor."""
+"""The short check with which `solve` ends: how large the error is, and whether u is surely poor."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -11,6 +13,7 @@ from tdkeras.analysis.pilot import Pilot
 from tdkeras.analysis.plan import Plan
 from tdkeras.equation.point import Point
 from tdkeras.network.models import SolutionModel
+from tdkeras.tuning import TUNING
 from tdkeras.verification.estimates import FieldEstimate
 from tdkeras.verification.report import FAIR, GOOD
 from tdkeras.verification.verifier import Verifier
@@ -48,15 +51,32 @@ def doubts_of_rates(analysis: Analysis, model: SolutionModel) -> list[str]:
     return ["the policy wants jumps faster than the time step can follow; give more `intervals`"]
 
 
-def gross_error(
-    verifier: Verifier, pilot: Pilot, paths: int, rng: np.random.Generator
-) -> str | None:
-    """What is wrong, if anything. What a first look suspects, a closer one must settle."""
-    finer = 1 + bool(verifier.plan.actions)  # so as to see what the holding of an action costs
-    finding, is_suspect = _look(verifier, pilot, paths, rng, finer)
-    if is_suspect and not finding:
-        return _look(verifier, pilot, _CLOSER * paths, rng, 2, is_last=True)[0]
-    return finding
+class Check(NamedTuple):
+    error: float | None  # `None` if paths met NaN
+    finding: str | None  # what is surely wrong
+
+
+def closing_check(
+    verifier: Verifier,
+    pilot: Pilot,
+    steps: int,
+    rng: np.random.Generator,
+    expected: float,
+    enough: float = GOOD,
+) -> Check:
+    """After so many `steps`. The error is the `expected` one, as far as fresh paths allow that.
+
+    What a first look suspects, a closer one must settle. A gap between the two bounds of a choice
+    counts if it is more than `enough`; a smaller one is mostly the targets' noise.
+    """
+    paths = verifier.affordable(TUNING.closing_paths[steps >= TUNING.long_run])
+    check, size, is_suspect = _look(verifier, pilot, paths, rng, expected)
+    if is_suspect and not check.finding:
+        check, size, _ = _look(verifier, pilot, _CLOSER * paths, rng, expected, is_last=True)
+    if check.error is None or not size or steps < TUNING.fewest_steps:
+        return check
+    gap = verifier.exercise_gap(rng, enough * size) / size
+    return check._replace(error=check.error + gap * (gap > enough))
 
 
 def _look(
@@ -64,51 +84,68 @@ def _look(
     pilot: Pilot,
     paths: int,
     rng: np.random.Generator,
-    refinement: int,
+    expected: float,
     is_last: bool = False,
-) -> tuple[str | None, bool]:
-    """What is surely wrong, and whether anything seems so. A quarter leave from the start."""
-    count, state, grid = (
-        3 * paths // 4 // _RESTARTS,
-        verifier.equation.state,
-        verifier.dynamics.grid,
-    )
+) -> tuple[Check, float, bool]:
+    """Also the size of u, and whether anything seems wrong. A quarter leave from the start.
+
+    The grid is twice as fine as training's, so as to see what its steps cost.
+    """
+    count, state = 3 * paths // 4 // _RESTARTS, verifier.equation.state
+    grid, plan = verifier.dynamics.grid, verifier.plan
     # On a date, the pilot's states have already met its events.
-    t, x = np.append(pilot.t[:count] + grid.margin, 0.0), np.vstack([pilot.x[:count], state])
+    t, x = pilot.t[:count] + grid.margin, pilot.x[:count]
+    if plan.explores:
+        t, x = verifier.points(count, rng)
+    t, x = np.append(t, 0.0), np.vstack([x, state])
     network, rows = verifier.served(t, x), np.append(np.full(count, _RESTARTS), paths // 4)
-    steps = verifier.walk(np.repeat(t, rows), np.repeat(x, rows, 0), grid.marks(refinement), rng)
+    steps = verifier.walk(np.repeat(t, rows), np.repeat(x, rows, 0), grid.marks(2), rng)
     samples, first = verifier.samples(steps, rng), count * _RESTARTS
     if not np.isfinite(samples.learned).all():
-        return "fresh paths meet NaN or infinity in the equation's terms", True
-    field, start = (
-        FieldEstimate(float(np.sqrt(np.mean(network[:-1] ** 2)))),
-        samples.learned[first:],
-    )
-    field.add(network[:-1], samples.learned[:first].reshape(count, -1))
-    gap, noise = (
-        abs(start.mean() - network[-1]),
-        stats.t.ppf(_SURE, len(start) - 1) * stats.sem(start),
-    )
+        return Check(None, "fresh paths meet NaN or infinity in the equation's terms"), 0.0, True
+    field = FieldEstimate(float(np.sqrt(np.mean(network[:-1] ** 2))))
+    field.add(network[:-1], restarted := samples.learned[:first].reshape(count, -1))
+    start, lost = samples.learned[first:], 0.0
+    gap = abs(start.mean() - network[-1])
+    noise = stats.t.ppf(_SURE, len(start) - 1) * stats.sem(start)
     # In a tail, a small value at the start is no accident of a change of sign.
-    size, findings = max(abs(start.mean()), 0.0 if verifier.plan.tail else 0.1 * field.size), []
+    size, findings = max(abs(start.mean()), 0.0 if plan.tail else 0.1 * field.size), []
     # A u that is not what its policy earns misleads the policy too, so less is allowed.
-    limit = GOOD if verifier.plan.actions else FAIR
+    limit = GOOD if plan.actions else FAIR
     if gap - noise > limit * size or gap > max(noise, 2 * limit * size):
         findings.append(f"y0 is {network[-1]:.4g}, where fresh paths give about {start.mean():.3g}")
-    elif verifier.plan.actions:
+    elif plan.actions:
         own = tf.nest.map_structure(lambda a: a[:, first:], steps)
         allowed = limit * size - max(gap - noise, 0)
         if (lost := verifier.least_gap(own, rng, allowed)) > allowed:
             findings.append(f"a better policy could add about {lost:.2g} to y0 = {network[-1]:.4g}")
         elif is_unearned(network[-1], samples.plain[first:], field.size):
             if not is_last:  # so few paths may have missed the tail that y0 comes from
-                return None, True
+                return Check(None, None), 0.0, True
             earned = samples.plain[first:].mean()
             findings.append(f"y0 is {network[-1]:.4g}, but its policy earns about {earned:.3g}")
     if field.at_least > FAIR or (field.error > 2 * FAIR and field.at_least > 0):
         findings.append(f"u is about {field.error:.0%} off over the paths")
+    least = max(
+        field.likely_least,
+        _shared_error(network[:-1], restarted.mean(axis=1)) / (field.size or np.inf),
+        # Where u is small at the start, its error there would hide in that of the field.
+        (gap - noise) / (max(size, abs(network[-1])) or np.inf) * bool(plan.tail),
+    )
+    most = np.inf if plan.tail else 2 * field.at_most  # so few points would miss a tail
+    error = max(least, field.error if np.isinf(expected) else min(expected, most))
+    error += lost / (max(size, field.size) or np.inf)
     is_suspect = gap > _SUSPECT * limit * size or field.error > _SUSPECT * FAIR
-    return ", and ".join(findings) or None, is_suspect
+    return Check(float(error), ", and ".join(findings) or None), field.size, bool(is_suspect)
+
+
+def _shared_error(network: np.ndarray, samples: np.ndarray) -> float:
+    """The least error of u's level or its scale. Noise averages out over all the points."""
+    sizes = []
+    for shape in (np.ones_like(network), network / (np.sqrt(np.mean(network**2)) or 1.0)):
+        along = (samples - network) * shape
+        sizes.append(np.sqrt(max(along.mean() ** 2 - (2.5 * stats.sem(along)) ** 2, 0)))
+    return float(max(sizes))
 
 
 def is_unearned(y0: float, totals: np.ndarray, size: float) -> bool:

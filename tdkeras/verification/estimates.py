@@ -10,7 +10,6 @@ from scipy import stats
 
 from tdkeras.verification.control_variate import Samples
 
-_MARGIN = 1.3  # the upper end of a field's error may exceed a tolerance by this factor
 # If the bias falls as hᵖ, what is left is the change on halving h over 2ᵖ − 1. Smooth coefficients
 # have p ≥ 1. Rough ones have p = ½ until the steps are shorter than their features.
 _ROUGH_BIAS = 1 / (2**0.5 - 1)
@@ -171,12 +170,14 @@ class FieldEstimate:
         return self._relative(-2)
 
     @property
+    def likely_least(self) -> float:
+        """The estimate, if it stands out from its noise at all."""
+        return self.error if self.at_least else 0.0
+
+    @property
     def at_most(self) -> float:
         """Squared errors have a heavy tail, so the margin is wider on this side."""
         return self._relative(2.5)
-
-    def is_within(self, tolerance: float) -> bool:
-        return self.error <= tolerance and self.at_most <= _MARGIN * tolerance
 
     @property
     def noise(self) -> float:

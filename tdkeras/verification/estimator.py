@@ -107,10 +107,6 @@ class Estimator(Verifier):
             f"{min(doubts)}, {doubts[min(doubts)]}."
         )
 
-    def expect(self, paths: float) -> None:
-        """Compiles if so many paths repay it, however few each call has."""
-        self._prepare(MOST_ROWS, paths / MOST_ROWS)
-
     def batch_means(
         self, t: np.ndarray, states: np.ndarray, paths: Any, seed: int, tick: Tick
     ) -> np.ndarray:
@@ -199,7 +195,7 @@ class Estimator(Verifier):
     def _samples(
         self, walks: list[Step], groups: int, rng: np.random.Generator, repeats: int
     ) -> np.ndarray:
-        return np.array([self.corrector.samples(steps, groups, rng, repeats) for steps in walks])
+        return np.array(self._on_grids(walks, groups, rng, repeats))
 
 
 def _widest(samples: np.ndarray) -> float:

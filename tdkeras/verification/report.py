@@ -47,6 +47,7 @@ class Report(Record):
         scores_rule: whether the policy is the user's own, which the network does not describe.
         in_domain: whether training went to the point.
         is_coarse: whether training had fewer intervals than the check found necessary.
+        has_moves: whether a choice is among moves. The far end of `bounds` is then no bound.
     """
 
     t: float
@@ -76,6 +77,7 @@ class Report(Record):
     field_at_least: float = 0.0
     in_domain: bool = True
     is_coarse: bool = False
+    has_moves: bool = False
 
     @property
     def gap(self) -> float:
@@ -186,7 +188,8 @@ class Report(Record):
         if self.tail_error:
             lines.append(f"  the time after the paths end adds ±{_rounded(self.tail_error)}")
         if self.bounds:
-            lines.append("  the interval runs from the stopping rule's value to the dual bound")
+            far = "an estimate of the best one's" if self.has_moves else "the dual bound"
+            lines.append(f"  the interval runs from the learned rule's value to {far}")
         if self.linearised:
             lines.append(
                 "  f is not affine: its linearisation around the network adds "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 
@@ -27,7 +28,6 @@ BATCHES = 16
 MOST_ROWS, _ROUND_NUMBERS = 2048, 2**24
 _POOL = 2  # times as many points as are simulated at once
 _FIELD_POINTS, _FIELD_EFFORT = 256, 3  # at least, and the most paths for each one at the point
-_PATIENCE = 5  # times the planned rounds, while noise leaves a tolerance undecided
 _MAX_INTERVALS = 4096  # of a refined grid
 _REPEAT_EFFORT = 130  # over 5 + d: how many targets a dual bound averages at each point
 _GAP_REPEATS = 1, 4, 16  # each halves the targets' noise
@@ -52,9 +52,12 @@ class Verifier:
     ) -> None:
         """A `rule` takes the place of the model's own policy."""
         self.equation, self.model, self.plan, self.may_jit = equation, model, plan, may_jit
-        self.dynamics = dynamics = Dynamics(
-            plan.applied_to(equation), tf.as_dtype(model.dtype), plan.checking_scheme
+        trained, stepping = (
+            plan.applied_to(equation),
+            (tf.as_dtype(model.dtype), plan.checking_scheme),
         )
+        finer = trained.with_finer_cutoff(TUNING.finer_cutoff)
+        self.dynamics = dynamics = Dynamics(finer, *stepping)
         self._rule = rule or model.rule
         self._scores_rule = rule is not None
         policy = Feedback(dynamics, self._rule, None, model.outputs_at)
@@ -70,7 +73,10 @@ class Verifier:
             if plan.has_choices
             else self._plain
         )
-        self.corrector = Corrector(dynamics, model, self._simulator.policy)
+        self.corrector = coarse = Corrector(dynamics, model, self._simulator.policy)
+        if finer is not trained:  # so that the two grids' difference has that of the cut-offs too
+            coarse = Corrector(Dynamics(trained, *stepping), model, self._simulator.policy)
+        self._correctors = self.corrector, coarse
         self._rounding = 8 * float(np.finfo(model.dtype).eps)
 
     def report(
@@ -106,7 +112,7 @@ class Verifier:
                     self._simulator.coupled_walks(np.outer(marks, np.ones(rows)), states, rng),
                 )
             ]
-            fine, coarse = (self.corrector.samples(each, batches, rng, repeats) for each in steps)
+            fine, coarse = self._on_grids(steps, batches, rng, repeats)
             estimate.add(fine, coarse, batches)
             return steps[1]
 
@@ -170,6 +176,7 @@ class Verifier:
                 )[0]
             ),
             is_coarse=self.plan.is_coarse,
+            has_moves=rules.outcomes > 1,
             policy_gap=gap,
             scores_rule=self._scores_rule,
             has_obstacle=has_obstacle or has_choices or best.gap > 1e-5 * abs(best.value),
@@ -187,14 +194,24 @@ class Verifier:
             ),
         )
 
+    def points(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Of the paths over which the error of u is taken."""
+        return self._spreading.points(count, self.dynamics.grid.marks(1), rng)
+
+    def sampled_points(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Of the paths that an estimate at the start takes."""
+        return self._simulator.points(count, self.dynamics.grid.marks(1), rng)
+
+    def expect(self, paths: float) -> None:
+        """Compiles if so many paths repay it, however few each call has."""
+        self._prepare(MOST_ROWS, paths / MOST_ROWS)
+
     def doubts_of_field(self) -> list[str]:
         """What the estimate of the field's error cannot see."""
         equation, doubts = self.dynamics.equation, []
         given = self.dynamics, self.model, self._plain.policy
 
-        def points(count: int) -> tuple[np.ndarray, np.ndarray]:
-            marks = self.dynamics.grid.marks(1)
-            return self._spreading.points(count, marks, np.random.default_rng(0))
+        points = functools.partial(self.points, rng=np.random.default_rng(0))
 
         if equation.reads_jumps and equation.integrand:
             doubts += nonlinearity.doubts_of_jumps(*given, *points(_FIELD_POINTS))
@@ -241,6 +258,13 @@ class Verifier:
         y0 = self.served(np.zeros(1), self.equation.state[None])[0]
         return Tail(0.0, 0.0) if y0 < _SMALL_START * self.plan.scales.value_mean else None
 
+    def _on_grids(
+        self, walks: list[Step], groups: int, rng: np.random.Generator, repeats: int
+    ) -> list[Samples]:
+        """The finer one first."""
+        pairs = zip(self._correctors, walks, strict=False)
+        return [corrector.samples(steps, groups, rng, repeats) for corrector, steps in pairs]
+
     def _repeats(self, state: np.ndarray) -> int:
         """The noise of the targets lifts the dual bound, and is small in one dimension."""
         dim = self.equation.dim
@@ -251,27 +275,17 @@ class Verifier:
         """Compiles for about this much work, and returns how many paths to simulate at once."""
         numbers = self.dynamics.grid.intervals * len(self.equation.state)
         work = paths * passes * (self.dynamics.grid.intervals + numbers / 10)
-        self.corrector.compile(self.may_jit and work > _WORTH_XLA)
+        for corrector in self._correctors:
+            corrector.compile(self.may_jit and work > _WORTH_XLA)
         most = max(min(MOST_ROWS, _ROUND_NUMBERS // (9 * numbers)), 64)
         return 32 * math.ceil(paths / math.ceil(paths / most) / 32)
 
-    def field_within(self, rng: np.random.Generator, paths: int, tolerance: float) -> FieldEstimate:
-        """The error over the field, on about this many paths unless it is near the `tolerance`."""
-        rows = MOST_ROWS if paths > 8 * MOST_ROWS else MOST_ROWS // 4
-        rows = self._prepare(rows, paths / rows)
-        return self.field(rng, rows, max(paths // rows, _FIELD_EFFORT), tolerance)
-
-    def field(
-        self, rng: np.random.Generator, rows: int, rounds: int, enough: float = 0.0
-    ) -> FieldEstimate:
-        """Goes on until the error is known to a quarter, or to lie on one side of `enough`.
-
-        While it seems to lie under `enough`, several times the `rounds` are spent to find out.
-        """
+    def field(self, rng: np.random.Generator, rows: int, rounds: int) -> FieldEstimate:
+        """Goes on until the error is known to a quarter, for at most so many `rounds`."""
         # Most of the squared error, and of the noise, lies at a few points. One path from each of
         # many shows where to spend the others.
         grid = self.dynamics.grid
-        t, x = self._spreading.points(_POOL * rows, grid.marks(1), rng)
+        t, x = self.points(_POOL * rows, rng)
         network = self.served(t, x)
         parts = zip(np.split(t, _POOL), np.split(x, _POOL), strict=True)
         hints = np.concatenate([self.restarted(*part, grid.marks(1), rng) for part in parts])
@@ -281,9 +295,7 @@ class Verifier:
         estimate = FieldEstimate(float(np.sqrt(np.mean(network**2))), len(t))
         # Enough points must be left: in a round, for their scatter, and in all, for the tail.
         most_restarts = max(4, rows // 32, rows // max(16, _FIELD_POINTS // rounds))
-        for done in range(_PATIENCE * rounds):
-            if done >= rounds and estimate.error >= enough:
-                break
+        for _ in range(rounds):
             restarts = min(estimate.restarts, 2 ** int(math.log2(most_restarts)))
             # Evenly along the cumulated chances, from the least error to the largest.
             order, count = np.argsort(chances), rows // restarts
@@ -292,11 +304,7 @@ class Verifier:
             again = np.repeat(at, restarts)
             samples = self.restarted(t[again], x[again], grid.marks(2), rng)
             estimate.add(network[at], samples.reshape(count, -1), 1 / (chances[at] * len(t)))
-            is_plain = enough and (estimate.is_within(enough) or estimate.at_least > enough)
-            is_sharp = estimate.at_most < 1.25 * estimate.error
-            if (is_plain or is_sharp) and estimate.points >= (
-                _FIELD_POINTS / 2 if enough else _FIELD_POINTS
-            ):
+            if estimate.at_most < 1.25 * estimate.error and estimate.points >= _FIELD_POINTS:
                 break
         return estimate
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import tdkeras as td
 from tdkeras.network import kinks, soft_operations
 from tdkeras.network.soft_function import COLUMNS, Bandwidth, SmoothedFunction
-from tdkeras.network.stored_functions import freeze
 from tdkeras.support.derivatives import value_and_slope
+from tdkeras.support.stored_functions import freeze
 from tests.helpers import idle_steps, model_of, module, pide, small_recipe
 
 STRIKES = np.linspace(0.8, 1.2, 6)

@@ -12,8 +12,7 @@ import pytest
 import tensorflow as tf
 
 import tdkeras as td
-from tdkeras.network import stored_functions
-from tdkeras.support import files
+from tdkeras.support import files, stored_functions
 from tests.helpers import FORMAT_1, another_process, pide, small_recipe
 
 POINTS = (

@@ -1,4 +1,4 @@
-"""Control problems that a seed draws, so that no solver can be tuned to them."""
+"""Problems that a seed draws, so that no solver can be tuned to them."""
 
 from __future__ import annotations
 
@@ -7,21 +7,33 @@ import functools
 import numpy as np
 
 from experiments.problems.case import Case
-from experiments.problems.drawn import counts, economies, linear, storage
+from experiments.problems.drawn import counts, economies, linear, storage, uncontrolled
 from experiments.problems.drawn.dice import Dice
 
-FAMILIES = (
-    linear.regulator,
-    linear.execution,
-    economies.consumption,
-    economies.growth,
-    storage.storage,
-    counts.queues,
-    counts.quotes,
-)
+# By the kind of problem, which begins its name.
+FAMILIES = {
+    "drawn": (
+        linear.regulator,
+        linear.execution,
+        economies.consumption,
+        economies.growth,
+        storage.storage,
+        counts.queues,
+        counts.quotes,
+    ),
+    "linear": (
+        uncontrolled.stiff,
+        uncontrolled.growing,
+        uncontrolled.heavy,
+        uncontrolled.rare,
+        uncontrolled.corner,
+        uncontrolled.units,
+    ),
+}
 
 
 @functools.lru_cache(maxsize=4)  # a case holds its reference's tables
-def case(seed: int) -> Case:
+def case(seed: int, kind: str = "drawn") -> Case:
     """Consecutive seeds take the families in turn."""
-    return FAMILIES[seed % len(FAMILIES)](Dice(np.random.default_rng(seed % 2**64)))
+    families = FAMILIES[kind]
+    return families[seed % len(families)](Dice(np.random.default_rng(seed % 2**64)))

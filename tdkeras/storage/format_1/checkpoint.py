@@ -15,12 +15,12 @@ from tdkeras.analysis.smoothness import smoothness_of
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.equation.problem import PIDE
-from tdkeras.network import stored_functions
 from tdkeras.network.models import PaperNetwork, SolutionModel
 from tdkeras.network.stored_rules import rules_to_json
 from tdkeras.storage.format_1.dynamics import old_dynamics
 from tdkeras.storage.format_1.features import Features
 from tdkeras.storage.format_1.network import ValueNetwork
+from tdkeras.support import stored_functions
 
 # A g that needed any other operation was no part of the network.
 _STORABLE = frozenset(

@@ -31,7 +31,7 @@ class _Ungrouped(Dynamics):
 class _Undivided(CompoundPoisson):
     """Rare, far jumps were no measure of their own."""
 
-    def parts(self, horizon: float) -> list[tuple[CompoundPoisson, float]]:
+    def parts(self, horizon: float, finer: float = 1.0) -> list[tuple[CompoundPoisson, float]]:
         return [self.split(horizon)]
 
 

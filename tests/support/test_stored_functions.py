@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from tdkeras.network import stored_functions
+from tdkeras.support import stored_functions
 from tests.helpers import model_of, pide, tfd
 
 SPECS = [tf.TensorSpec([None, 3])]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.network.inlining import inlined
+from tdkeras.support.inlining import inlined
 
 # Only these may be stored or loaded, so that opening a model can touch no file and run no code.
 _ARITHMETIC = frozenset(
@@ -232,14 +232,18 @@ def thaw(frozen: dict[str, Any]) -> Callable[..., tf.Tensor]:
     """
     steps = operations(frozen)
 
-    def run(*inputs: tf.Tensor) -> tf.Tensor:
-        values = dict(zip(frozen["inputs"], inputs, strict=True))
-        for step in steps:
-            results = step.run([values[name] for name in step.inputs])
-            values.update(zip(step.outputs, results, strict=True))
-        return values[frozen["output"]]
+    return lambda *inputs: replayed(frozen, steps, *inputs)[frozen["output"]]
 
-    return run
+
+def replayed(
+    frozen: dict[str, Any], steps: list[Operation], *inputs: tf.Tensor
+) -> dict[str, tf.Tensor]:
+    """Every tensor on the way, by its name."""
+    values = dict(zip(frozen["inputs"], inputs, strict=True))
+    for step in steps:
+        results = step.run([values[name] for name in step.inputs])
+        values.update(zip(step.outputs, results, strict=True))
+    return values
 
 
 def _replayer(op: tf.Operation) -> Callable[[list[tf.Tensor]], list[tf.Tensor]]:
