@@ -7,6 +7,7 @@ import pytest
 
 import tdkeras as td
 from tdkeras.support.program import prefer_quick_compiling
+from tdkeras.tuning import TUNING
 from tests.helpers import collect_rarely, small_recipe
 
 hypothesis.settings.register_profile(
@@ -41,7 +42,8 @@ def pytest_collection_modifyitems(items):
         "runners",
         "control",
         "verifier",
-        "tolerance",
+        "stopping",
+        "approximations",
         "endless",
         "families",
         "release_1",
@@ -91,8 +93,8 @@ def basket():
 
 @pytest.fixture
 def always_xla(monkeypatch):
-    """Even a short stage is compiled, if its recipe allows."""
-    monkeypatch.setattr("tdkeras.training.stages.LONG_RUN", 0)
+    """Even a short run is compiled, if its recipe allows."""
+    monkeypatch.setitem(vars(TUNING), "long_run", 0)
 
 
 @pytest.fixture

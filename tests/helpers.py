@@ -25,7 +25,6 @@ from tdkeras.training.callbacks import Reporter
 from tdkeras.training.loop import Loop
 from tdkeras.training.replicas import Replicas
 from tdkeras.training.run import Run
-from tdkeras.training.stages import only_stage
 
 tfd = tfp.distributions
 ROOT = Path(__file__).parent.parent
@@ -41,9 +40,9 @@ def small_recipe(**changes):
 def run_of(problem, recipe, seed=0):
     """A run that is ready for its first step."""
     analysis = analyse(problem, recipe, seed)
-    run = Run(analysis, recipe, build_network(analysis, recipe), seed, Replicas(None, recipe.paths))
-    run.begin(only_stage(recipe, analysis, run.model))
-    return run
+    return Run(
+        analysis, recipe, build_network(analysis, recipe), seed, Replicas(None, recipe.paths)
+    )
 
 
 def model_of(problem):
@@ -70,8 +69,13 @@ def untrained(problem):
         return td.solve(problem, small_recipe(steps=1))
 
 
-def train(run):
-    return run.train(Reporter(tqdm(disable=True), ()))
+def train(run, steps=None):
+    return run.train(Reporter(tqdm(disable=True), ()), lambda _: steps or run.recipe.steps)
+
+
+def unchecked(monkeypatch):
+    """A solve then ends without its closing check."""
+    monkeypatch.setattr("tdkeras.training.stopping.closing_check", lambda *_: (0.0, None))
 
 
 def interrupt_at(step):
@@ -130,7 +134,7 @@ def assert_carries_on(solution, steps, checkpoint, released):
     has_moved = "martingale_loss" in solution.history
     assert y0[done] == pytest.approx(y0[done - 1], rel=5e-3 if has_moved else 1e-5)
     np.testing.assert_allclose(y0[done + 1 :], y0[done:-1], rtol=0.02)  # nor does it jump later
-    assert y0[-1] != y0[done] or len(steps) <= 3  # the last few have a rate of almost zero
+    assert y0[-1] != y0[done] or len(steps) <= 3  # the first few hardly move the average
 
 
 def assert_is_taken_up(checkpoint, folder, *arguments, **options):

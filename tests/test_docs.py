@@ -18,7 +18,7 @@ from docs.tools import examples
 from tdkeras.cli import main
 from tdkeras.storage.fingerprint import fingerprint
 from tdkeras.training.trainer import Trainer
-from tests.helpers import ROOT
+from tests.helpers import ROOT, unchecked
 
 PAGES = [ROOT / "README.md", *sorted(examples.DOCS.rglob("*.md"))]
 SCRIPTS = sorted(examples.EXAMPLES.glob("*.py"))
@@ -42,7 +42,8 @@ def solved():
 
 
 def skip_training(trainer):
-    trainer.records[:], trainer.done = 1.0, trainer.steps
+    trainer._records = np.ones((trainer.steps, trainer.records.shape[1]))
+    trainer.done = trainer.steps
 
 
 @pytest.fixture
@@ -73,7 +74,7 @@ def shortened(solved, tmp_path, monkeypatch, request):
     monkeypatch.setattr(td.Solution, "calibrate", short_calibrate)
     monkeypatch.setattr(td, "solve", short_solve)
     monkeypatch.setattr("tdkeras.cli.commands.solve", short_solve)
-    monkeypatch.setattr("tdkeras.training.stopping.gross_error", lambda *_: None)
+    unchecked(monkeypatch)
     monkeypatch.setattr("tdkeras.verification.verifier.BATCHES", 2)
     monkeypatch.setattr(td.Solution, "verify", short_verify)
     yield

@@ -18,7 +18,7 @@ from tdkeras.dynamics.process import Move, new_seed
 from tdkeras.dynamics.simulator import Simulator, stacked
 from tdkeras.equation.point import Point
 from tdkeras.recipes import Usual
-from tdkeras.verification.closing_check import gross_error, is_unearned
+from tdkeras.verification.closing_check import closing_check, is_unearned
 from tdkeras.verification.nonlinearity import doubts_of_search
 from tdkeras.verification.verifier import Verifier
 from tests.helpers import assert_mean, covers, pide, small_recipe, untrained
@@ -105,9 +105,10 @@ def test_what_the_closing_check_suspects_gets_a_closer_look():
         *analysis[1::-1],
     )
     pilot = analysis.pilot._replace(t=analysis.pilot.t + 0.01)
-    assert "y0 is 1.09" in gross_error(verifier, pilot, 128, None)
+    verifier.affordable = lambda paths: paths
+    assert "y0 is 1.09" in closing_check(verifier, pilot, 20, None, 0.0).finding
     with mock.patch("tdkeras.verification.closing_check._CLOSER", 1):
-        assert gross_error(verifier, pilot, 128, None) is None
+        assert closing_check(verifier, pilot, 20, None, 0.0).finding is None
 
 
 @pytest.mark.parametrize(
@@ -293,8 +294,8 @@ def test_a_distance_without_a_slope_at_the_boundary_is_named():
         problem = pide(start=[1, 0], diffusion=[1, 0], boundary=td.Boundary(*boundary, **keywords))
         return analyse(problem, small_recipe(intervals=8)).plan
 
-    with pytest.warns(UserWarning, match="`distance` has no slope"):
-        planned(lambda t, x: x[:, 0] ** 3, 0.0)
+    with pytest.raises(ValueError, match="`distance` has no slope"):
+        planned(lambda t, x: x[:, 0] * tf.abs(x[:, 0]) ** 2, 0.0)
     with warnings.catch_warnings(action="error", category=UserWarning):
         planned(lambda t, x: tf.tanh(x[:, 0]), 0.0)
         planned(lambda t, x: tf.where(x[:, 1] > 0.5, 0.01 + 0 * t, x[:, 0]), move=_set_flag)

@@ -98,8 +98,7 @@ def test_the_step_is_traced_once(recipe):
     run = run_of(problem, dataclasses.replace(recipe, steps=1))
     traces.clear()
     for steps in (1, 130):
-        run.begin(run.stage._replace(steps=steps))
-        train(run)
+        train(run, steps)
         counts.append(sum(traces))
     assert counts[0] == counts[1] > 0
 

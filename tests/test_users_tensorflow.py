@@ -15,13 +15,12 @@ import pytest
 import tensorflow as tf
 
 import tdkeras as td
-from tdkeras.training import loop, stages
+from tdkeras.training import loop
 from tests.helpers import another_process, pide, run_of, small_recipe, train
 
 
 def prepare():
     tf.config.threading.set_inter_op_parallelism_threads(1)
-    stages._WORTH_XLA = 0
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,13 @@ from tdkeras.analysis.plan import Plan
 from tdkeras.analysis.scales import ALL_REWARDS, scales_of
 from tdkeras.analysis.search import search
 from tdkeras.analysis.smoothness import is_linear_in_action, smoothness_of
-from tdkeras.analysis.step_error import check_early_exercise, is_rough, order_of, refined_intervals
+from tdkeras.analysis.step_error import (
+    check_early_exercise,
+    check_stable,
+    is_rough,
+    order_of,
+    refined_intervals,
+)
 from tdkeras.analysis.stiffness import Stiffness, stiffness_of
 from tdkeras.analysis.time_scale import with_lifetime, with_time_scale
 from tdkeras.analysis.volatility import is_level, is_separable
@@ -87,6 +93,8 @@ def analyse(
     if actions and found:
         stiffness = stiffness._replace(rates=stiffness.rates | {"control": found.rate})
 
+    if not recipe.intervals:
+        check_stable(stiffness.intervals())
     limits_actions = not found or found.meets_bounds
 
     def scheme_for(found: Stiffness, least: int) -> Scheme:

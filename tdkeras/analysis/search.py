@@ -79,7 +79,7 @@ class _Search:
         wanted = (
             TUNING.search_intervals // 2
             if equation.time_scale
-            else self._stiffness.intervals() // 3
+            else min(self._stiffness.intervals(), TUNING.limit_of_intervals // 4) // 3
         )
         self._use(max(wanted, TUNING.usual_intervals))
         if equation.control:

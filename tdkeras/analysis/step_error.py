@@ -84,8 +84,7 @@ def refined_intervals(
     Beyond the usual most they are dear, so must be surely needed.
     """
     most, limit = TUNING.most_intervals, TUNING.limit_of_intervals
-    if intervals > limit:
-        raise _too_many(intervals, "to be stable")
+
     # On a coarser grid the bias stands out from the noise. It may then be too small to look again.
     tried = -(-intervals // _COARSER) if intervals <= most else intervals
     likely = sure = 0.0  # the bias on one interval, if it kept its order
@@ -101,7 +100,7 @@ def refined_intervals(
         else:  # what the noise hides, the last look has shown
             likely, sure = min(likely, size + noise), min(sure, size + noise)
         cheap, dear = (likely / enough) ** (1 / order), (sure / (_WORST / 2)) ** (1 / order)
-        wanted = math.ceil(max(min(cheap, most), dear, intervals))
+        wanted = math.ceil(max(min(cheap, most), dear, intervals, tried * (tried > most)))
         if wanted == intervals or (tried >= intervals and wanted <= max(_FURTHEST * tried, most)):
             return min(wanted, limit)
         if order < 1 or _FURTHEST * tried >= limit:  # no finer look could show it to fall faster
@@ -127,6 +126,11 @@ def order_of(dynamics: Dynamics, pilot: Pilot, is_rough: bool) -> float:
     ):
         return 0.5
     return 1.0 if is_rough or dynamics.rules.boundary else 2.0
+
+
+def check_stable(intervals: int) -> None:
+    if intervals > TUNING.limit_of_intervals:
+        raise _too_many(intervals, "to be stable")
 
 
 def _too_many(needed: float, purpose: str) -> ValueError:
@@ -157,7 +161,8 @@ def _change(simulator: Accountant, grid: Grid, enough: float) -> tuple[float, fl
         # A value that few paths earn must not be clipped away.
         usual = np.median(found[0])
         level = _CLIPPED * min(10 * np.mean(found[0] != usual), 1)
-        fine, coarse = np.clip(np.nan_to_num(found), *np.quantile(found[0], [level, 1 - level]))
+        ends = np.quantile(found[0], [level, 1 - level]) + np.abs(usual) * np.array([-2, 2])
+        fine, coarse = np.clip(np.nan_to_num(found), *ends)
         size = np.abs(fine).mean() or np.inf
         change = abs(np.mean(fine - coarse)) / size
         noise = _SIGNIFICANT * np.std(fine - coarse) / len(fine) ** 0.5 / size

@@ -43,8 +43,8 @@ class Stiffness(NamedTuple):
         """A first guess. Beyond the usual most, only as many as keep the step stable."""
         wanted = TUNING.intervals_per_time_constant * self.knots[-1] * max(self.rates.values())
         fastest = max(self.rates.get(name, 0) for name in ("drift", "driver"))
-        stable = TUNING.intervals_for_stability * self.knots[-1] * fastest * (not self.lifetime)
-        most = max(TUNING.most_intervals, stable)
+        stable = TUNING.intervals_for_stability * self.knots[-1] * fastest
+        most = max(TUNING.most_intervals, 0 if self.lifetime or self.may_be_stiff else stable)
         return max(round(min(wanted, most)), fewest or TUNING.usual_intervals)
 
     def grid(self, intervals: int) -> Grid:

@@ -193,7 +193,11 @@ def _inputs(found: Analysis, terminal: dict[str, Any] | None, typical_u: float) 
         "summary_deviation": [],
     }
     t, x = tf.constant(pilot.t[: kinks.ROWS]), tf.constant(pilot.x[: kinks.ROWS])
-    final_x = tf.constant(np.resize(pilot.final_x, x.shape))
+    final_x = pilot.final_x
+    if found.plan.tail:  # its furthest ends would set widths that no kink near the start has
+        g = np.abs(equation.terminal(tf.constant(final_x)))
+        final_x = final_x[g <= max(10 * found.plan.scales.value_scale, np.median(g))]
+    final_x = tf.constant(np.resize(final_x, x.shape))
 
     def add(stored: dict[str, Any] | None, only_if_rough: bool = False) -> bool:
         if not stored:

@@ -20,8 +20,11 @@ _RIDGE = 1e-3  # of the largest curvature. Flatter directions would make a spike
 
 def refitted(
     verifier: Verifier, weights: list[np.ndarray], rng: np.random.Generator
-) -> list[np.ndarray]:
-    """With the least relative change of u on those paths. The verifier's model is left so."""
+) -> tuple[list[np.ndarray], float]:
+    """With the least relative change of u on those paths. The verifier's model is left so.
+
+    Also that change at the start, which shows how far off u is elsewhere.
+    """
     model, tail, rows = verifier.model, verifier.plan.tail, verifier.affordable(MOST_ROWS)
     assert tail and isinstance(model, ResidualNetwork)
     weights, head = [each.copy() for each in weights], model.layers.index(model.value_head)
@@ -53,4 +56,4 @@ def refitted(
                 weights[head][:, 0] += way * missing / (design[0] @ way)
                 model.set_matrices(weights)
             break
-    return weights
+    return weights, float(abs(verifier.served(t[:1], x[:1])[0] - u[0]) / size[0])

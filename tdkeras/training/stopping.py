@@ -15,7 +15,7 @@ from tdkeras.training.trainer import CHECKS, stream
 from tdkeras.tuning import TUNING
 from tdkeras.verification.closing_check import Check, closing_check, doubts_of_rates, remedies
 from tdkeras.verification.nonlinearity import doubts_of_search
-from tdkeras.verification.report import GOOD
+from tdkeras.verification.report import FAIR, GOOD
 from tdkeras.verification.verifier import Verifier
 
 
@@ -105,13 +105,15 @@ def trained(run: Run, reporter: Reporter, tolerance: float | None) -> Result:
             verifier = verifier or _verifier(run)
             verifier.model.set_matrices(weights)
             rng = stream(run.seed, CHECKS, len(run.checks))
+            moved = 0.0
             if run.analysis.plan.tail and done >= TUNING.long_run:
-                weights = refitted(verifier, weights, rng)
+                weights, moved = refitted(verifier, weights, rng)
             given = run.analysis.pilot, done, rng, run.probes.error(done), tolerance or GOOD
             check = Check(*run.replicas.chiefs(closing_check(verifier, *given)))
             is_met = (error := check.error or 0.0) <= goal.allowed(done)
             reason = None if is_met else run.replicas.chiefs(goal.why_it_ends(done, error))
             if is_met or reason:
+                check = check._replace(error=check.error and max(error, moved))
                 warning = _warning(run, verifier, check, tolerance, reason)
                 return Result(run.trained_model(weights), check.error, warning)
             run.checks.append((done, error))
@@ -137,11 +139,14 @@ def _warning(
         return f"The `tolerance` is not checked: {check.finding}."
     if tolerance and reason and check.error:
         return _unmet(tolerance, reason, check.error)
-    if check.finding and not (tolerance and tolerance > GOOD):
+    finding = check.finding
+    if not finding and (check.error or 0) > FAIR:
+        finding = f"u seems about {check.error:.0%} off over the paths"
+    if finding and not (tolerance and tolerance > GOOD):
         is_papers = isinstance(run.recipe, PaperRecipe)
         remedy = "Recipe()" if is_papers else remedies(run.analysis.plan)
         cause = f" Also, {doubts[0]}." if doubts else ""
-        return f"The solution is poor: {check.finding}. Try {remedy}; verify() tells more.{cause}"
+        return f"The solution is poor: {finding}. Try {remedy}; verify() tells more.{cause}"
     opening = "The `tolerance` seems met, but" if tolerance else "The solution may be poor:"
     return f"{opening} {doubts[0]}." if doubts else None
 

@@ -12,7 +12,7 @@ from absl import flags
 import tdkeras as td
 from experiments.harness import measuring, sources
 from experiments.harness.timed_solve import timed_solve
-from tests.helpers import idle_steps
+from tests.helpers import idle_steps, unchecked
 
 SOLVE = td.solve
 
@@ -49,7 +49,7 @@ def solves(solved, monkeypatch):
         return timed_solve(*job) if package == sources.PACKAGE else fresh(package, *job)
 
     monkeypatch.setattr(td, "solve", solve)
-    monkeypatch.setattr("tdkeras.training.stopping.gross_error", lambda *_: None)  # all are poor
+    unchecked(monkeypatch)  # all are poor
     monkeypatch.setattr(measuring, "in_fresh_process", here_if_ours)
     return asked
 

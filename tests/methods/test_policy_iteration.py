@@ -28,7 +28,7 @@ def test_a_slope_that_few_points_have_is_not_cut():
 def test_paths_are_renewed_no_slower_on_a_finer_grid(intervals, rng):
     trainer = run_of(CASES["wide_bounds"].build(), small_recipe(intervals=intervals)).trainer
     algorithm, state = trainer.algorithm, trainer.state
-    starts = algorithm.random_inputs(rng, 20).starts
+    starts = algorithm.random_inputs(rng).starts
     marked = starts._replace(progress=-1 + 0 * starts.progress)
     renewed = np.mean(algorithm._renewed(state, marked, tf.constant([1, 2])).progress < 0)
     assert renewed + algorithm.shape[0] / intervals >= 0.4

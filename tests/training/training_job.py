@@ -13,7 +13,6 @@ import tdkeras as td
 from tdkeras.catalogue.exact_errors import field_error
 from tdkeras.storage.fingerprint import fingerprint
 from tdkeras.support import devices
-from tdkeras.training import stages
 from tdkeras.training.loop import Loop
 from tdkeras.training.trainer import Trainer
 from tests.helpers import copying_checkpoints
@@ -79,7 +78,7 @@ def job(output, folder=None, die_at=None, make_strategy=None, callbacks=()):
         types.add(variable.dtype.name)
         return variable
 
-    Trainer.run_block, Loop.repeat, stages._WORTH_XLA = watched_block, watched_repeat, 0
+    Trainer.run_block, Loop.repeat = watched_block, watched_repeat
     problem, has_workers = td.catalogue.merton_call(), "TF_CONFIG" in os.environ
     recipe = td.Recipe(steps=300, paths=128, width=24, blocks=1, jit_compile=not has_workers)
     with tf.variable_creator_scope(watched_variable):
