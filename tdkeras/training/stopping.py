@@ -52,8 +52,9 @@ class Goal:
         own = probes.error(step)
         if checks and 0 < (then := probes.error(checks[-1][0])) < math.inf:
             own *= checks[-1][1] / then
-        # What a policy loses is of second order in its error.
-        return math.hypot(own, probes.error(step, "action") ** 2 * (not self._tolerance))
+        if self._tolerance or self._run.analysis.plan.scheme.is_bang_bang:
+            return own
+        return math.hypot(own, probes.error(step, "action") ** 2)  # its loss is of second order
 
     def end(self, done: int) -> int:
         """If the error falls as 1/√steps."""
