@@ -115,7 +115,7 @@ def solve(
             write = functools.partial(checkpoints.write, identity)
             run.keep = write if replicas.is_chief else lambda *_: None
         callbacks = stack.enter_context(workers.stopping_together(replicas, callbacks))
-        model, error, fault = stopping.trained(run, Reporter(bar, callbacks), tolerance)
+        model, error, fault, average = stopping.trained(run, Reporter(bar, callbacks), tolerance)
         bar.set_description("done")
         history = run.history(model)
     if fault:
@@ -132,6 +132,7 @@ def solve(
         "problem": _describe(problem),
         "training": training,
         "error": error,
+        "average": average,
         "warnings": [fault] if fault else [],
         "plan": analysis.plan.to_json(),
         "invariances": invariances and invariances.to_json(),
@@ -226,7 +227,7 @@ def _model_of(initial: Any, problem: PIDE, recipe: Recipe | PaperRecipe) -> Solu
         "coordinates": (model.dim, problem.dim),
         "actions": (
             len(head.low) if head else 0,
-            len(problem.control.low) if problem.control else 0,
+            len(control.low) if (control := problem.equation.control) else 0,
         ),
         "parameters": (list(model.parameters), list(problem.parameters)),
     }
@@ -241,6 +242,7 @@ def _model_of(initial: Any, problem: PIDE, recipe: Recipe | PaperRecipe) -> Solu
 
 def _describe(problem: PIDE) -> dict[str, Any]:
     given = problem.jumps if isinstance(problem.jumps, list | tuple) else [problem.jumps]
+    control = problem.equation.control
     return {
         "dim": problem.dim,
         "horizon": None if problem.equation.time_scale else problem.horizon,  # JSON has no infinity
@@ -253,6 +255,6 @@ def _describe(problem: PIDE) -> dict[str, Any]:
         "has_reflection": problem.reflection is not None,
         "has_state_bounds": problem.state_bounds is not None,
         "parameters": problem.parameters,
-        "control": problem.control
-        and {"goal": problem.control.goal, "size": len(problem.control.low)},
+        "control": control and {"goal": control.goal, "size": len(control.low)},
+        "average": problem.average,
     }

@@ -48,6 +48,7 @@ def errors(name: str, solution: td.Solution, cache: Cache) -> dict[str, float]:
     spots, references = cache.get("spots", lambda: spots_and_references(case, problem))
     with warnings.catch_warnings(action="ignore", category=td.ExtrapolationWarning):
         today = values_at(solution, np.zeros(len(spots)), whole_states(problem, spots))
+        today = np.array([solution.average]) if problem.average else today
         result = {"start": float(np.abs(today / references - 1).max())}
         if np.isnan(references).all():
             del result["start"]

@@ -86,7 +86,7 @@ def analyse(
         found = search(equation, steps, seed, bool(recipe.jit_compile), rule)
         equation = equation.measured(None, actions := found.policy)
         if equation.time_scale:
-            equation = with_lifetime(equation, found.lifetime, found.rate)
+            equation = with_lifetime(equation, found.lifetime, found.rate, found.values.average)
         dtype = dtype if found.fits_float32 else "float64"
     check_nonlocal_term(equation)
     stiffness, fewest = stiffness_of(equation), _fewest_intervals(equation, tolerance)

@@ -21,7 +21,7 @@ Roll = Callable[[FirstPolicy, Chance], Trajectories]
 
 def blank_policy(equation: Equation, rng: np.random.Generator) -> FirstPolicy:
     """It has the right sides and stocks, and takes the middle of bounds that are finite."""
-    control = equation.control
+    control = equation.usual_control
     assert control
     side = _singular_sides(equation)
     stock, per_stock = _stocks(equation, side)
@@ -38,7 +38,7 @@ def simple_policy(
     equation: Equation, blank: FirstPolicy, roll: Roll, chance: Chance, exploring: Chance
 ) -> FirstPolicy:
     """Each action is constant, or a constant share of its stock: whichever bears `exploring`."""
-    control = equation.control
+    control = equation.usual_control
     assert control and blank.per_stock is not None
     idle = np.where(blank.side == 0, _idle(equation), blank.centre)
     policies = [blank, blank._replace(centre=idle)][: 1 + (idle != blank.centre).any()]
@@ -63,12 +63,12 @@ def rank(values: np.ndarray) -> tuple[int, float]:
 
 
 def _idle(equation: Equation) -> np.ndarray:
-    assert equation.control
-    return np.clip(0.0, equation.control.low, equation.control.high)
+    assert equation.usual_control
+    return np.clip(0.0, equation.usual_control.low, equation.usual_control.high)
 
 
 def _singular_sides(equation: Equation) -> np.ndarray:
-    """1 or −1 where the reward or its slope is not finite at an action's low or high bound."""
+    """1 or −1 where the reward or its slope is not finite at a fixed low or high bound."""
     control = equation.control
     assert control
     size, sides = len(control.low), []
@@ -85,7 +85,7 @@ def _singular_sides(equation: Equation) -> np.ndarray:
 
 def _stocks(equation: Equation, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The positive coordinate that each such action drains fastest, if nothing refills it at 0."""
-    control = equation.control
+    control = equation.usual_control
     assert control
     stock, per_stock, dim = np.zeros(len(side), int), np.zeros(len(side)), equation.dim
 
@@ -109,7 +109,7 @@ def _with_levels(
     equation: Equation, policy: FirstPolicy, roll: Roll, chance: Chance
 ) -> FirstPolicy:
     """An action with a side moves away from its bound while that pays, and ruins no more paths."""
-    control = equation.control
+    control = equation.usual_control
     assert control and policy.side is not None
     side, width = policy.side, control.high - control.low
     edge = np.select([side > 0, side < 0], [control.low, control.high])
@@ -147,7 +147,7 @@ def _off_the_bounds(
     equation: Equation, policy: FirstPolicy, roll: Roll, chance: Chance
 ) -> FirstPolicy:
     """Where a rate is zero nothing jumps, so no slope shows what jumps would earn. Trials do."""
-    control = equation.control
+    control = equation.usual_control
     assert control
     way = (policy.centre == control.low).astype(int) - (policy.centre == control.high)
     best, most = policy, rank(control.sign * roll(policy, chance).value[0])
@@ -183,7 +183,7 @@ def _with_scales(
 
     A pair of paths on the same noise tries each action, in both directions.
     """
-    control = equation.control
+    control = equation.usual_control
     assert control
     pairs, half_width = ROWS // 2, (control.high - control.low) / 2
     chance = chance._replace(until=np.full(ROWS, np.inf))
@@ -227,7 +227,7 @@ def _with_scales(
 
 def _with_boxes(equation: Equation, policy: FirstPolicy, roll: Roll, chance: Chance) -> FirstPolicy:
     """Bounds give the scale if the earnings respond about linearly all the way across them."""
-    control = equation.control
+    control = equation.usual_control
     assert control
     half_width = (control.high - control.low) / 2
     is_wider = np.isfinite(half_width) & (policy.side == 0) & (half_width > policy.scale)
@@ -254,10 +254,12 @@ def with_bands(equation: Equation, policy: FirstPolicy) -> FirstPolicy:
 
     The search could not begin within a band, where nothing moves. So its policy is made steeper.
     """
-    control = equation.control
+    control = equation.usual_control
     assert control
     size = len(control.low)
     t, x = tf.zeros(size, tf.float64), tf.constant(np.tile(equation.state, (size, 1)))
+    if control.total is not None or control.rows is not None:  # a band would hold it off the sum
+        return policy
     reach = np.minimum(2 * policy.scale, np.minimum(control.high, -control.low)).clip(0)
 
     def terms(share: float) -> np.ndarray:
@@ -280,12 +282,12 @@ def with_bands(equation: Equation, policy: FirstPolicy) -> FirstPolicy:
 
 def _check_bounded(equation: Equation, policy: FirstPolicy, roll: Roll, chance: Chance) -> None:
     """Each row takes one action to a thousand scales, and then to a million."""
-    control = equation.control
+    control = equation.usual_control
     assert control
     size, rows = len(control.low), np.arange(ROWS)
     way = np.where(rows < ROWS // 2, 1, -1)[:, None] * (rows[:, None] % size == np.arange(size))
     way = way * np.isinf(np.where(way > 0, control.high, control.low)) * (policy.side == 0)
-    if not way.any():
+    if not way.any() or equation.limits:
         return
     chance = chance._replace(until=np.full(ROWS, np.inf))
     rolled = [roll(policy, chance._replace(shift=far * way)) for far in (0.0, 1e3, 1e6)]

@@ -135,6 +135,9 @@ def run_pilot(dynamics: Dynamics, policy: Feedback, rng: np.random.Generator) ->
     pilot = Pilot(progress[rows], t[rows], x[rows], final_x, domain, dated_x, left, is_exploring)
     _check_finite(equation, pilot)
     reached = Point(pilot.t, pilot.x)
+    if equation.control and equation.limits:
+        ends = equation.limits(*map(tf.constant, reached[:2])).numpy().swapaxes(0, 1)
+        equation.control.check_not_empty(ends[0], ends[1], pilot.x)
     for part in (equation.drift, equation.volatility, equation.driver, equation.obstacle, *rates):
         if isinstance(part, UserFunction):
             part.check_tables(reached)

@@ -23,6 +23,7 @@ class Values(NamedTuple):
     middle: float
     spread: float
     has_one_sign: bool
+    average: float = 0.0  # for each unit of time, in the long run
 
 
 def joined(several: list[Trajectories]) -> Trajectories:
@@ -208,6 +209,14 @@ def value_range(paths: Trajectories, lifetime: float) -> Values:
     return Values(float(middle), spread, bool((value * np.sign(middle) > 0).all()))
 
 
+def relative_values(paths: Trajectories) -> Values:
+    """Of what they earn beyond the average, over a stretch in which they forget their state."""
+    value, (length, h) = paths.value[:, np.isfinite(paths.value[0])], (len(paths.t), paths.h[0, 0])
+    average, stretch = value[length // 2].mean() / (h * (length - length // 2)), length // 8
+    gains = value[:-stretch] - value[stretch:] - average * stretch * h
+    return Values(0.0, float(1.25 * np.abs(gains).mean()) or 1.0, False, float(average))
+
+
 def fits_float32(paths: Trajectories) -> bool:
     """Whether the values lie so far within its range that their derivatives do too."""
     size = np.abs(paths.value[np.isfinite(paths.value)]).mean()
@@ -239,7 +248,15 @@ def check_sound(equation: Equation, paths: Trajectories) -> None:
             f"{under} meet NaN or infinity, as at x = {x[:4]}. Check the functions there, and give "
             "`state_bounds` for a constraint on the way." + PENALTY * (not equation.time_scale)
         )
-    if equation.time_scale and equation.control:
+    if equation.average:
+        sizes = np.array_split(np.nanmean(np.abs(paths.income[:, ~is_ruined]), axis=1), 4)
+        if not sizes[3].mean() <= 1.35 * sizes[1].mean():
+            raise ValueError(
+                f"The long-run `average` does not seem to exist. {under} do not settle: by "
+                f"t = {paths.t.max():.3g} the size of the `driver` is still growing. X needs a "
+                "drift, an action or a `reflection` that brings it back."
+            )
+    elif equation.time_scale and equation.control:
         is_left = paths.weight[-1].mean()
         if np.isinf(lifetime(paths)) or (is_left < 0.1 and growth(paths) > 1):
             raise ValueError(

@@ -86,8 +86,9 @@ class Rollout:
         return Chance(starts, noise, self._tables, np.zeros((ROWS, size)), np.zeros(ROWS))
 
     def actions(self, policy: FirstPolicy) -> ActionSet:
+        """Single rows would show no slope, so all between them is allowed."""
         assert self.dynamics.actions
-        return self.dynamics.actions._replace(scale=policy.scale)
+        return self.dynamics.actions._replace(scale=policy.scale, rows=None)
 
     def __call__(
         self, policy: FirstPolicy | None, marks: np.ndarray, chance: Chance

@@ -105,6 +105,8 @@ def _terminal_is_finite(dynamics: Dynamics, pilot: Pilot) -> bool:
 def _is_never_negative(dynamics: Dynamics, pilot: Pilot) -> bool:
     # A policy that minimises seeks the floor, where a softplus would distort u.
     control = dynamics.equation.control
+    if dynamics.equation.average:
+        return False
     if control and (control.sign < 0 or dynamics.equation.state_bounds):
         return False
     return keeps_sign(dynamics, pilot, 1)

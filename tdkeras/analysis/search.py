@@ -117,6 +117,7 @@ class _Search:
                 self._terminal_weight = steepness ** min(count / max(tempered, 1) - 1, 0)
                 gradient = self._roll(self.policy, self._exploring(step % 50 == 0)).gradient
                 state = self._move(state, gradient, rate * (1 - count / (steps + 1)) ** 0.5, count)
+            window = self.marks[-1]
             self._measure_again()
             self._trials = [self.rollout.chance(self.rng) for _ in range(4 + count // 25)]
             ours = self._earnings(self.policy)
@@ -127,7 +128,8 @@ class _Search:
                     continue
                 break
             looks.append(self.policy)
-            if may_stop and looks[3:] and count > 1.5 * tempered:
+            # On a window that is still growing, the policy is short-sighted.
+            if may_stop and looks[3:] and count > 1.5 * tempered and self.marks[-1] < 1.9 * window:
                 gain, noise, size = readings.compare(ours, self._earnings(looks[-3]))
                 # Steps on long paths are dear, so must gain more. A jump takes two candidates.
                 work = count * (len(self.marks) + 2 * self._jumps)
@@ -144,13 +146,18 @@ class _Search:
         paths = readings.joined([self._roll(self.policy, chance) for chance in self._trials])
         readings.check_sound(self.equation, paths)
         policy, lifetime = self.policy, self._lifetime(paths)
-        values = readings.value_range(paths, lifetime)
+        is_relative = self.equation.average
+        values = (
+            readings.relative_values(paths)
+            if is_relative
+            else readings.value_range(paths, lifetime)
+        )
         rate = readings.rate_of(self.equation, policy, paths)
         meets_bounds = False
         if policy:
             shift, change = self._harmless_shift()
             # A policy that does nothing may earn nothing, but those around it will not.
-            values = values._replace(spread=max(values.spread, 0.1 * change))
+            values = values._replace(spread=max(values.spread, 0.1 * change * (not is_relative)))
             policy = policy._replace(
                 exploration=shift, rate_share=self._harmless_rate(values.spread)
             )
@@ -232,7 +239,7 @@ class _Search:
 
     def _measure_again(self) -> None:
         """The units, the window and the grid follow the paths."""
-        control = self.equation.control
+        control = self.equation.usual_control
         assert control
         paths = self._roll(self.policy, self._exploring())
         mean, spread = readings.state_units(paths, self.policy)
@@ -247,13 +254,15 @@ class _Search:
         self._jumps = MOST_JUMPS * usual * len(paths.t)
         if self.equation.time_scale:
             self._resize_window(paths)
+            if self.equation.average:  # nothing but the policy sets its length
+                self._resize_window(self._roll(self.policy, self._exploring()))
         elif high > 0.5 and len(self.marks) <= TUNING.search_intervals:
             self._use(round(4 * min(high, 1) * len(self.marks)))
 
     def _find_window(self) -> None:
         """By the discount; or else by steps that grow through all magnitudes, until X leaves."""
         equation = self.equation
-        if not equation.control:
+        if not (equation.control or equation.average):
             assert equation.time_scale
             self.marks = np.linspace(0, equation.time_scale.window, len(self.marks))
             return
@@ -268,7 +277,7 @@ class _Search:
         self.marks = np.linspace(0, window, len(self.marks))
 
     def _settle_window(self) -> None:
-        for _ in range(8 * bool(self.equation.time_scale)):
+        for _ in range(8 * bool(self.equation.time_scale) * (1 + 2 * self.equation.average)):
             before = self.marks[-1]
             self._resize_window(self._roll(self.policy, self._trials[0]), may_grow=False)
             if 0.6 < self.marks[-1] / before < 1.5:
@@ -300,6 +309,8 @@ class _Search:
     def _lifetime(self, paths: Trajectories) -> float:
         if not self.equation.time_scale:
             return np.inf
+        if self.equation.average:  # so the window grows until its steps are as long as they may be
+            return float(self.marks[-1]) / 2
         if not self.equation.control:
             return self.equation.time_scale.lifetime
         return readings.lifetime(paths, self.equation.driver.reads("u"))

@@ -93,8 +93,10 @@ def _smoothness(dynamics: Dynamics, pilot: Pilot, held: np.ndarray) -> Smoothnes
 
 
 def is_linear_in_action(equation: Equation, t: np.ndarray, x: np.ndarray) -> bool:
-    """Whether the Hamiltonian is, but for kinks."""
+    """Whether the Hamiltonian is, but for kinks. A choice among rows switches in the same way."""
     control = equation.control
+    if control and control.rows is not None:
+        return True
     bends = [equation.volatility, *(term.effect for term in equation.jumps)]
     if not control or any(part.reads("action") for part in bends if part):
         return False

@@ -101,7 +101,8 @@ def refined_intervals(
             likely, sure = min(likely, size + noise), min(sure, size + noise)
         cheap, dear = (likely / enough) ** (1 / order), (sure / (_WORST / 2)) ** (1 / order)
         wanted = math.ceil(max(min(cheap, most), dear, intervals, tried * (tried > most)))
-        if wanted == intervals or (tried >= intervals and wanted <= max(_FURTHEST * tried, most)):
+        is_near = wanted <= max(_FURTHEST * tried, most)
+        if cheap <= intervals if tried < intervals else is_near:
             return min(wanted, limit)
         if order < 1 or _FURTHEST * tried >= limit:  # no finer look could show it to fall faster
             if sure / limit**order > _WORST:

@@ -36,13 +36,15 @@ class _Trial(NamedTuple):
 
 
 def with_time_scale(equation: Equation) -> Equation:
-    """The same problem. Without a horizon or a control, it now knows the equation's times."""
-    if not equation.time_scale or equation.control:
+    """The same problem. Without a horizon it now knows its times, unless the search finds them."""
+    if not equation.time_scale or equation.control or equation.average:
         return equation
     return with_lifetime(equation, _lifetime(_trial(_dynamics(equation))), 0.0)
 
 
-def with_lifetime(equation: Equation, lifetime: float, rate: float) -> Equation:
+def with_lifetime(
+    equation: Equation, lifetime: float, rate: float, average: float = 0.0
+) -> Equation:
     """The interval resolves the lifetime, the coefficients and this `rate`."""
     count = (
         TUNING.intervals_at_low_order if equation.obstacle else TUNING.intervals_per_time_constant
@@ -54,7 +56,7 @@ def with_lifetime(equation: Equation, lifetime: float, rate: float) -> Equation:
         TUNING.intervals_per_time_constant * max(rates),
         TUNING.intervals_per_jump * max(clock_rates, default=0.0),
     )
-    return equation.measured(TimeScale(lifetime, 1 / most))
+    return equation.measured(TimeScale(lifetime, 1 / most, average))
 
 
 def _dynamics(equation: Equation) -> Dynamics:

@@ -94,6 +94,8 @@ def run_solve(target: str, values: flags.FlagValues) -> None:
             "parameters": dict(
                 zip(problem.parameters, problem.equation.state[problem.dim :], strict=True)
             ),
+            "error": solution.error,
+            **({"average": solution.average} if problem.average else {}),
             "accuracy": values.accuracy,
             "steps": len(solution.history["step"]),
             "device": devices.describe(),
@@ -316,14 +318,17 @@ def _accuracy_warnings() -> Iterator[list[str]]:
 
 
 def _as_text(summary: dict[str, Any], solution: Solution) -> str:
+    name, value = ("average", summary["average"]) if "average" in summary else ("Y0", summary["y0"])
     lines = [
-        f"{summary['problem']}: Y0 = {summary['y0']:.7g}, trained in {summary['seconds']:.0f} s "
+        f"{summary['problem']}: {name} = {value:.7g}, trained in {summary['seconds']:.0f} s "
         f"on {summary['device']}"
     ]
     if middle := summary["parameters"]:
         lines.append(
             "in the middle of the box: " + ", ".join(f"{n}={v:g}" for n, v in middle.items())
         )
+    if summary["error"] is not None:
+        lines.append(f"estimated error of u over the paths {summary['error']:.3%}")
     lines += [f"Warning: {doubt}" for doubt in summary["warnings"]]
     if "exact" in summary:
         error = exact_errors.relative_l2(summary["y0"], summary["exact"])

@@ -43,9 +43,9 @@ class FirstPolicy(NamedTuple):
         }
 
     def map(self, control: Any) -> ActionMap:
-        """Within the `low` and `high` of the control."""
+        """Within the `low`, `high` and `total` of the control."""
         side = np.zeros(len(control.low), int) if self.side is None else self.side
-        return ActionMap(control.low, control.high, self.centre, self.scale, side, self.band)
+        return ActionMap(control.low, control.high, *self[:2], side, self.band, control.total)
 
     def rule(self, equation: Equation) -> Field:
         actions = self.map(equation.control)

@@ -130,6 +130,9 @@ class Dynamics:
                 None if typical_actions is None else np.ptp(typical_actions, axis=0) / 2,
                 equation.slack if is_limited else None,
                 float(self.grid.knots[-1]) / self.grid.intervals / 4,
+                equation.limits,
+                control.total,
+                control.rows,
             )
         self._has_drift, self.is_bang_bang = True, scheme.is_bang_bang
         self._resolves_policy = not (scheme.is_bang_bang or scheme.lags_policy)

@@ -18,6 +18,7 @@ class TimeScale(NamedTuple):
 
     lifetime: float = 1 / LIFETIMES  # the mean age of paths, weighted by discount and survival
     interval: float = math.inf  # the longest that resolves the equation
+    average: float = 0.0  # the first policy's long-run reward, if that is what is sought
 
     @classmethod
     def of_window(cls, window: float) -> TimeScale:

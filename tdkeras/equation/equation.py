@@ -19,7 +19,7 @@ from tdkeras.levy.size_law import Law
 from tdkeras.support.derivatives import value_and_slope
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Equation(Setting):
     """b, σ, ν, G, f and g, on whole states: x, followed by the parameters, which never move.
 

@@ -11,6 +11,7 @@ import tensorflow as tf
 from tdkeras.equation.conditions import check_boundary, check_events
 from tdkeras.equation.equation import Equation
 from tdkeras.equation.jump_terms import check_jumps
+from tdkeras.equation.moving_bounds import with_control
 from tdkeras.equation.probe import Probe
 from tdkeras.equation.rules import Function, Rules
 from tdkeras.equation.setting import Setting
@@ -24,6 +25,7 @@ def probed(setting: Setting, given: Mapping[str, Any]) -> Equation:
     x, horizon, is_endless = setting.states_near(), setting.duration, bool(setting.time_scale)
     t, u = np.linspace(0.0, horizon, len(x), endpoint=False), np.linspace(1.0, 0.5, len(x))
     probe = Probe(t, x, u, np.empty(0), tuple(setting.parameters), {}, None, is_endless)
+    setting = with_control(setting, given["control"], probe)
     _check_ends(is_endless, given["terminal"], given["events"])
     terminal = probe.function("terminal", given["terminal"], "x")
     acting = probe._replace(action=setting.trial_actions(len(x)) if setting.control else None)
@@ -63,12 +65,32 @@ def probed(setting: Setting, given: Mapping[str, Any]) -> Equation:
             "`diffusion`, `driver`, or a measure's `rate` or `effect`. No parameter may have "
             "that name."
         )
-    if is_endless and not (equation.driver.reads("u") or rules.absorbs or rules.obstacle):
+    if setting.average:
+        _check_average(equation)
+    elif is_endless and not (equation.driver.reads("u") or rules.absorbs or rules.obstacle):
         raise ValueError(
             "Under an infinite `horizon` the equation must discount, stop or be absorbed. Add "
-            "-r * u to the `driver`, or give an `obstacle` or a `boundary` with a `value`."
+            "-r * u to the `driver`, or give an `obstacle` or a `boundary` with a `value`; "
+            "or ask for the long-run reward with `average=True`."
         )
     return equation
+
+
+def _check_average(equation: Equation) -> None:
+    if not equation.time_scale:
+        raise ValueError("A long-run `average` needs `horizon=math.inf`.")
+    if equation.driver.reads("u"):
+        raise ValueError(
+            "Under `average=True` the `driver` must not read u, which is known only up to a "
+            "constant. Leave out the discount."
+        )
+    if equation.rules.absorbs or equation.obstacle:
+        raise ValueError(
+            "Paths that stop have no long-run `average`: leave out the `obstacle`, or the "
+            "`boundary` with a `value`. A `reflection` keeps X in a box."
+        )
+    if equation.parameters:
+        raise ValueError("An `average` is one number, so cannot be solved for over `parameters`.")
 
 
 def checked_rule(equation: Equation, policy: Any, name: str = "policy") -> Function:
@@ -79,8 +101,19 @@ def checked_rule(equation: Equation, policy: Any, name: str = "policy") -> Funct
     t = np.linspace(0.0, equation.duration, len(x), endpoint=False)
     rule = UserFunction(name, policy, {"t": t, "x": x}, [(size,)], tuple(equation.parameters))
     actions = rule(tf.constant(t), tf.constant(x)).numpy()[:, :size]
-    if not np.allclose(actions, np.clip(actions, control.low, control.high), rtol=1e-6, atol=0):
+    low, high = control.low, control.high
+    if equation.limits:
+        low, high = equation.limits(tf.constant(t), tf.constant(x)).numpy().swapaxes(0, 1)
+    if not np.allclose(actions, np.clip(actions, low, high), rtol=1e-6, atol=0):
         raise ValueError(f"`{name}` leaves the bounds of the `control`; clip it to them.")
+    sums, slack = actions.sum(axis=1), 1e-5 * np.abs(actions).sum(axis=1)
+    if control.total is not None and (np.abs(sums - np.clip(sums, *control.total)) > slack).any():
+        raise ValueError(f"The actions of `{name}` do not sum to the control's `total`.")
+    if (
+        control.rows is not None
+        and not np.isclose(actions[:, None], control.rows).all(2).any(1).all()
+    ):
+        raise ValueError(f"`{name}` gives an action that is not among those of the `control`.")
     return lambda s, y: tf.clip_by_value(
         rule(s, y)[:, :size], tf.constant(control.low, y.dtype), tf.constant(control.high, y.dtype)
     )

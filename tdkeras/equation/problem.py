@@ -39,7 +39,7 @@ class PIDE:
     Attributes:
         start: the point ξ, `[d]`.
         horizon: T, or `math.inf`. Then nothing may depend on t, and the equation must discount,
-            stop or be absorbed.
+            stop, be absorbed or ask for the `average`.
         terminal: g(x) → `[batch]`; only with a finite horizon.
         drift: b(t, x) → `[batch, d]`, or a constant.
         diffusion: σ(t, x) → `[batch, d]` (diagonal) or `[batch, d, m]`; or a constant scalar,
@@ -60,6 +60,8 @@ class PIDE:
         control: a `Control`, for an action that the coefficients depend on.
         state_bounds: `(low, high)`, each `[d]` and maybe infinite: a box that X must stay in. An
             action that would leave it is not allowed.
+        average: whether to seek the long-run reward for each unit of time. The horizon is then
+            infinite, the driver does not read u, and u is the value relative to the start.
         exact: u(t, x) where known, for reports and plots. Training never reads it.
     """
 
@@ -80,6 +82,7 @@ class PIDE:
     parameters: Any = None
     control: Control | None = None
     state_bounds: Any = None
+    average: bool = False
     exact: Callable[..., Any] | None = None
     equation: Equation = dataclasses.field(init=False, repr=False)
 
@@ -105,8 +108,9 @@ class PIDE:
                 f"`control` must be a tdkeras.Control, got {checks.describe(self.control)}."
             )
         time_scale = TimeScale() if math.isinf(self.horizon) else None
-        boxes = self.parameters, self.reflection, self.state_bounds, self.control
-        setting = Setting(start, self.horizon, *boxes, time_scale, None)
+        object.__setattr__(self, "average", checks.boolean("average", self.average))
+        boxes = self.parameters, self.reflection, self.state_bounds
+        setting = Setting(start, self.horizon, *boxes, self.average, time_scale=time_scale)
         object.__setattr__(self, "equation", probed(setting, vars(self)))
 
     @property

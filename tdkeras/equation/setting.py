@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
@@ -21,10 +22,13 @@ class Setting:
     parameters: Box
     reflection: Reflection | None
     state_bounds: StateBounds | None
-    control: Control | None
+    average: bool
+    control: Control | None = None  # with fixed bounds
+    usual_control: Control | None = None  # with the bounds near the start, if they move
+    limits: Callable[..., tf.Tensor] | None = None  # those at (t, x), as [n, 2, k]
     # What the analysis measures.
-    time_scale: TimeScale | None  # `None` if the horizon is finite
-    typical_actions: np.ndarray | None  # [2, k]: the ends of their range
+    time_scale: TimeScale | None = None  # `None` if the horizon is finite
+    typical_actions: np.ndarray | None = None  # [2, k]: the ends of their range
 
     @property
     def dim(self) -> int:
@@ -53,7 +57,7 @@ class Setting:
 
     def trial_actions(self, rows: int, shares: tuple[float, float] = (0.55, 0.7)) -> np.ndarray:
         """For probing functions: at these shares of a typical range, so off its ends and middle."""
-        control = self.control
+        control = self.usual_control
         assert control
         low = np.where(np.isfinite(control.low), control.low, np.minimum(control.high - 1, 0))
         high = np.where(np.isfinite(control.high), control.high, low + 1)

@@ -35,6 +35,7 @@ class Round(NamedTuple):
     targets: Targets  # in random order
     earned: tf.Tensor  # as in a `Sweep`
     shift: tf.Tensor  # [1], of u's level
+    average: tf.Tensor  # [1]: the long-run reward, if that is sought; else zero
     rate_share: tf.Tensor  # [1]: the policy's highest learning rate, as a share of u's
     steady: Matrices  # a moving average of the weights, which has far less of their jitter
     kept: Matrices  # weights from earlier in the run, to compare with
@@ -100,6 +101,7 @@ class PolicyIteration(TemporalDifference):
             targets,
             earned,
             shift,
+            shift + (self.plan.time_scale.average if self.plan.time_scale else 0.0),
             shift + rate_share,
             [],
             [],
@@ -126,6 +128,8 @@ class PolicyIteration(TemporalDifference):
         state, record = self._learn(state._replace(own=own), targets, noise, random_inputs)
         pairs = zip(own.steady, state.weights, strict=True)
         steady = [old + 2 / TUNING.round_steps * (new - old) for old, new in pairs]
+        if self.dynamics.equation.average:  # in place of y0, which is zero by definition
+            record = tf.concat([record[:-1], own.average], 0)
         return state._replace(own=own._replace(steady=steady)), record
 
     @property
@@ -144,13 +148,13 @@ class PolicyIteration(TemporalDifference):
         noise = along_paths(noise[0]), noise[1]
         moves = noise[1].to_the_end(state.count < 0, bool(self.dynamics.grid.lifetime))
         paths = self._renewed(state, random_inputs.starts, seeds[3])
-        given = state.own.steady, paths, noise[0], moves, random_inputs
-        paths, targets, earned, shift = self._part(self._sweep)(*given)
+        given = state.own.steady, paths, noise[0], moves, random_inputs, state.own.average
+        found = self._part(self._sweep)(*given)
         order = tf.argsort(tf.random.stateless_uniform([length * count], seed))
         targets = tf.nest.map_structure(
-            lambda a: tf.gather(a, order[: TUNING.round_steps * self.rows]), targets
+            lambda a: tf.gather(a, order[: TUNING.round_steps * self.rows]), found.targets
         )
-        return state.own._replace(paths=paths, targets=targets, earned=earned, shift=shift)
+        return state.own._replace(**found._asdict() | {"targets": targets})
 
     def _renewed(self, state: State, starts: PathState, seed: tf.Tensor) -> PathState:
         """Where few paths end in a round, more begin anew, unless it is a trial.
@@ -174,6 +178,7 @@ class PolicyIteration(TemporalDifference):
         noise: Noise,
         moves: PathNoise,
         given: RandomInputs,
+        average: tf.Tensor,
     ) -> Sweep:
         dynamics, policy, tables = self.dynamics, self.policy, given.tables
         restarts = Restarts(given.starts, self._ends_early)
@@ -183,7 +188,16 @@ class PolicyIteration(TemporalDifference):
 
         with self.using(weights):
             return whole_path_targets(
-                dynamics, self.plan, self.model, policy, advance, paths, moves, noise, tables
+                dynamics,
+                self.plan,
+                self.model,
+                policy,
+                advance,
+                paths,
+                moves,
+                noise,
+                tables,
+                average,
             )
 
     def _ends_early(self, x: tf.Tensor, uniform: tf.Tensor) -> tf.Tensor:

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
+import numpy as np
 import tensorflow as tf
 
+from tdkeras.decisions.action_map import ActionMap
 from tdkeras.dynamics.hamiltonian import Hamiltonian
 from tdkeras.dynamics.local import local_solution
 from tdkeras.dynamics.nonlocal_term import MOST_CLOCKS
@@ -14,6 +18,8 @@ from tdkeras.methods.n_step import Targets
 from tdkeras.network.models import ResidualNetwork
 from tdkeras.support.derivatives import finite, value_and_slope
 from tdkeras.tuning import TUNING
+
+Of = Callable[[tf.Tensor], tf.Tensor]  # a function of the action
 
 _CLOCKS_A_POINT = 16  # with more, the policy learns from a share of the points
 
@@ -51,8 +57,6 @@ def policy_loss(
             assert dynamics.actions
             return dynamics.actions.project(Point(t, x, action)).action
 
-        action = allowed(head.map.off_bounds(raw, shifts))
-
         def worth(action: tf.Tensor) -> tf.Tensor:
             return control.sign * hamiltonian(action)
 
@@ -62,25 +66,54 @@ def policy_loss(
             misfit = (targets.gradient - here.gradient) * targets.has_gradient
             return control.sign * tf.reduce_sum(drift * misfit, axis=1)
 
-        value, slope = value_and_slope(worth, action)
-        # A far action that is better than the slope foretells shows another peak to climb.
-        far = allowed(head.map.action(raw + TUNING.far_action * shifts))
-        way, gain = far - action, worth(far) - value
-        surprise = tf.nn.relu(gain - tf.nn.relu(tf.reduce_sum(slope * way, axis=1)))
-        size = head.map.size(action)
-        way = tf.math.divide_no_nan(way, size)
-        # Where both lie at a bound, the surprise is rounding, which would hold the action there.
-        squared = tf.maximum(tf.reduce_sum(way**2, axis=1), TUNING.least_far_action**2)
-        pull = way * (surprise / squared)[:, None]
-        slope += tf.where(tf.math.is_finite(pull), tf.math.divide_no_nan(pull, size), 0)
         unit = dynamics.equation.duration / network.value_scale
-        weight = unit * _huber_weight(finite(unit * slope * size))
-        slope = head.map.inward(raw, allowed, slope, value_and_slope(unseen, action)[1], shifts)
-        slope *= weight[:, None]
+        if control.rows is None:
+            slope = unit * _uphill(head.map, raw, shifts, allowed, worth, unseen)
+        else:
+            slope = unit * _to_the_best_row(head.map, raw, control.rows, allowed, worth)
         # Rare huge values must not drown the rest. A slope grows as u, and a squared error as u².
         slope *= tf.sqrt(tail_weight(network, here.u))[:, None]
     slope = tf.stop_gradient(finite(slope))
     return tf.reduce_mean(tf.reduce_sum(slope * (slope - (raw - tf.stop_gradient(raw))), axis=1))
+
+
+def _uphill(
+    actions: ActionMap, raw: tf.Tensor, shifts: tf.Tensor, allowed: Of, worth: Of, unseen: Of
+) -> tf.Tensor:
+    action = allowed(actions.off_bounds(raw, shifts))
+    value, slope = value_and_slope(worth, action)
+    # A far action that is better than the slope foretells shows another peak to climb.
+    far = allowed(actions.action(raw + TUNING.far_action * shifts))
+    way, gain = far - action, worth(far) - value
+    surprise = tf.nn.relu(gain - tf.nn.relu(tf.reduce_sum(slope * way, axis=1)))
+    size = actions.size(action)
+    way = tf.math.divide_no_nan(way, size)
+    # Where both lie at a bound, the surprise is rounding, which would hold the action there.
+    squared = tf.maximum(tf.reduce_sum(way**2, axis=1), TUNING.least_far_action**2)
+    pull = way * (surprise / squared)[:, None]
+    slope += tf.where(tf.math.is_finite(pull), tf.math.divide_no_nan(pull, size), 0)
+    weight = _huber_weight(finite(slope * size))
+    noisy = value_and_slope(unseen, action)[1]
+    return weight[:, None] * actions.inward(raw, allowed, slope, noisy, shifts)
+
+
+def _to_the_best_row(
+    actions: ActionMap, raw: tf.Tensor, rows: np.ndarray, allowed: Of, worth: Of
+) -> tf.Tensor:
+    """A regression on it, weighted by its lead over the runner-up and over the present action."""
+    table = tf.constant(rows, raw.dtype)
+
+    def worth_of(row: tf.Tensor) -> tf.Tensor:
+        value = worth(action := row + tf.zeros_like(raw))
+        counts = tf.math.is_finite(value) & tf.reduce_all(allowed(action) == action, axis=1)
+        return tf.where(counts, value, -np.inf)
+
+    values = tf.transpose(tf.map_fn(worth_of, table))
+    most, best = tf.reduce_max(values, axis=1), tf.argmax(values, axis=1)
+    second = tf.reduce_max(tf.where(values < most[:, None], values, -np.inf), axis=1)
+    lead = finite(most - second) + finite(most - worth(allowed(actions.action(raw))))
+    slope = lead[:, None] * tf.clip_by_value(actions.raw(tf.gather(table, best)) - raw, -2, 2)
+    return _huber_weight(lead[:, None])[:, None] * slope
 
 
 def _huber_weight(slope: tf.Tensor) -> tf.Tensor:

@@ -26,6 +26,7 @@ class Sweep(NamedTuple):
     targets: Targets
     earned: tf.Tensor  # [paths, 3]: u at the first point, the sum of errors, and the weight left
     shift: tf.Tensor  # [1]: what the targets take u's level to have been moved by
+    average: tf.Tensor  # [1]: the long-run reward that they take off
 
 
 class _Sums(NamedTuple):
@@ -46,6 +47,7 @@ def whole_path_targets(
     moves: PathNoise,
     noise: Noise,
     tables: Tables,
+    average: tf.Tensor,
 ) -> Sweep:
     """The noise has a row for each interval and path.
 
@@ -88,7 +90,9 @@ def whole_path_targets(
         sample_weight, trace = (tf.where(is_sound, part, 0) for part in (sample_weight, trace))
         u, gradient = finite(here.continuation), finite(here.gradient)
         most = TUNING.ruin * (scale + tf.abs(u - network.value_mean))
-        one_step = tf.clip_by_value(tf.where(is_sound, drawn - u, 0), -most, most)
+        one_step = tf.clip_by_value(
+            tf.where(is_sound, drawn - u - interval.h * average, 0), -most, most
+        )
         error = tf.clip_by_value(one_step + follows * sums.error, -most, most)
         slope, usable = tf.zeros_like(x), tf.zeros_like(is_sound)
         if has_slopes:
@@ -117,16 +121,19 @@ def whole_path_targets(
     _, targets, seen = tf.scan(
         back, (visited, moves, noise), (_Sums(zero, zero, still), blank, (zero,) * 4), reverse=True
     )
-    earned = tf.stack([seen[0][0], targets.value[0] - seen[0][0], tf.reduce_prod(seen[3], 0)], 1)
+    gained = targets.value[0] - seen[0][0] + average * seen[2][0]
+    earned = tf.stack([seen[0][0], gained, tf.reduce_prod(seen[3], 0)], 1)
     targets, (u, residual, time, _) = tf.nest.map_structure(
         lambda a: tf.reshape(a, [-1, *a.shape[2:]]), (targets, seen)
     )
     shift = tf.zeros(1, zero.dtype)
     if (lifetime := dynamics.grid.lifetime) and not network.is_exponential:
-        # Least-squares TD for a constant, as far as the paths are too short to set the level.
         span = later.x.shape[0] * float(dynamics.grid.knots[-1]) / dynamics.grid.intervals
         weight = targets.sample_weight * tail_weight(network, u)
         mean = tf.math.divide_no_nan(tf.reduce_sum(weight * residual), tf.reduce_sum(weight))
-        shift += max(0.5 - span / lifetime, 0.0) * lifetime * mean
-        targets = targets._replace(value=targets.value + shift * (1 - time / lifetime))
-    return Sweep(tf.nest.map_structure(lambda a: a[-1], later), targets, earned, shift)
+        if dynamics.equation.average:  # relative value iteration
+            targets, average = targets._replace(value=targets.value - mean * time), average + mean
+        else:  # least-squares TD for a constant, as far as the paths are too short to set the level
+            shift += max(0.5 - span / lifetime, 0.0) * lifetime * mean
+            targets = targets._replace(value=targets.value + shift * (1 - time / lifetime))
+    return Sweep(tf.nest.map_structure(lambda a: a[-1], later), targets, earned, shift, average)

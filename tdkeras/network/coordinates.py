@@ -27,6 +27,7 @@ class Coordinates(Record):
     deviation: np.ndarray
     is_exponent: bool = False  # so a positive coordinate must count only as its logarithm far out
     bulk: np.ndarray | None = None  # [2, d]: the median and the spread under a heavy tail; else 0
+    box: np.ndarray | None = None  # [2, d], beyond which they no longer change
 
     @classmethod
     def fit(
@@ -71,6 +72,11 @@ class Coordinates(Record):
         return tf.where(spread > 0, spread + tf.abs(x - middle), lengths)
 
     def __call__(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        x = (
+            x
+            if self.box is None
+            else tf.clip_by_value(x, *tf.unstack(tf.constant(self.box, x.dtype)))
+        )
         plain = self._standardised(x, 0)
         positive = self.floor > 0
         if positive.any():

@@ -11,6 +11,9 @@ class ControlSpec(TypedDict):
     bounds: list[list[str]]  # low, high, centre and scale; as text, since JSON has no infinity
     first: NotRequired[list[Any]]  # the first policy's fields from `side` to `band`
     slack: NotRequired[Stored]  # under `state_bounds`
+    limits: NotRequired[Stored]  # bounds that move
+    total: NotRequired[list[str]]
+    rows: NotRequired[list[list[float]]]
     start: NotRequired[list[float]]  # this and the gain, of format 3's linear first policy
     gain: NotRequired[Any]
 

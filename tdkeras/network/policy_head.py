@@ -26,11 +26,16 @@ class PolicyHead:
         self.low, self.high, self.centre, self.scale = np.array(fields["bounds"], float)
         size, first, slack = len(self.low), fields.get("first"), fields.get("slack")
         parts: list[Any] = [self.centre, self.scale, *map(np.array, first or ())]
+        self.total, rows = (
+            np.array(fields[name], float) if name in fields else None for name in ("total", "rows")
+        )
         self.first = FirstPolicy(*parts) if first else None
         self.map = (self.first or FirstPolicy(*parts)).map(self)
         stored: Any = slack and stored_functions.thaw(slack)  # for the time that it was stored with
+        limits = stored_functions.thaw(fields["limits"]) if "limits" in fields else None
+        keeps = stored and (lambda point, _: stored(*point))
         self.actions = ActionSet(
-            self.low, self.high, self.scale, stored and (lambda point, _: stored(*point))
+            self.low, self.high, self.scale, keeps, 0, limits, self.total, rows
         )
         self._start, self._gain = fields.get("start"), fields.get("gain")  # of format 3
         self.shapes = {"policy_hidden": (inputs, _WIDTH), "policy_linear": (inputs, size)}

@@ -114,22 +114,31 @@ def _policy_head(found: Analysis) -> ControlSpec:
         "bounds": [list(map(repr, row.tolist())) for row in rows],  # JSON has no infinity
         "first": [np.asarray(part).tolist() for part in plan.actions[2:8]],
     }
+    if control.total is not None:
+        head["total"] = list(map(repr, control.total.tolist()))
+    if control.rows is not None:
+        head["rows"] = control.rows.tolist()
+    t, x = (tf.constant(part[: kinks.ROWS]) for part in (pilot.t, pilot.x))
+    if limits := dynamics.equation.limits:
+        head["limits"] = _saved("A callable `low` or `high`", limits, (t, x))
     if dynamics.equation.state_bounds and (actions := dynamics.actions):
-        t, x = (tf.constant(part[: kinks.ROWS]) for part in (pilot.t, pilot.x))
-        samples = found.first_policy.point(t, x)
-        specs = [tf.TensorSpec([None, *a.shape[1:]], a.dtype) for a in samples]
-        try:
-            head["slack"] = stored_functions.freeze(
-                lambda t, *rest: dynamics.equation.slack(Point(t, *rest), actions.moment + 0 * t),
-                specs,
-                samples,
-            )
-        except stored_functions.NotFreezableError as error:
-            raise TypeError(
-                f"Under `state_bounds` the `drift` is saved with the policy, but {error}. Write it "
-                "with arithmetic, reductions and tf.where."
-            ) from error
+        head["slack"] = _saved(
+            "Under `state_bounds` the `drift`",
+            lambda t, *rest: dynamics.equation.slack(Point(t, *rest), actions.moment + 0 * t),
+            found.first_policy.point(t, x),
+        )
     return head
+
+
+def _saved(name: str, function: Callable[..., tf.Tensor], samples: Any) -> dict[str, Any]:
+    specs = [tf.TensorSpec([None, *a.shape[1:]], a.dtype) for a in samples]
+    try:
+        return stored_functions.freeze(function, specs, samples)
+    except stored_functions.NotFreezableError as error:
+        raise TypeError(
+            f"{name} is saved with the policy, but {error}. Write it with arithmetic, reductions "
+            "and tf.where."
+        ) from error
 
 
 def _has_few_directions(found: Analysis) -> bool:
@@ -176,6 +185,10 @@ def _inputs(found: Analysis, terminal: dict[str, Any] | None, typical_u: float) 
     coordinates = Coordinates.fit(
         pilot.x, pilot.domain.whole_floor, found.plan.scales.is_exponential, pilot.t
     )
+    if any(not (term.effect or term.has_known_mean) for term in equation.jumps):
+        # Jumps without a mean would give a u that went on linearly no mean either.
+        ends = np.quantile(pilot.x, [0, 1], axis=0) + np.outer([-1, 1], np.ptp(pilot.x, axis=0))
+        coordinates = dataclasses.replace(coordinates, box=ends)
     dates = np.append(stiffness.knots[1:][stiffness.is_date][:-1], equation.horizon)
     time_features = TimeFeatures.fit(stiffness.knots, dates, stiffness.time_columns)
     parts = dynamics.equation.driver, dynamics.equation.drift

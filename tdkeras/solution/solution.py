@@ -117,6 +117,13 @@ class Solution:
         return None if is_changed else self._description.get("error")
 
     @property
+    def average(self) -> float:
+        """Under `average=True`: what the policy earns in a unit of time, in the long run."""
+        if self._description.get("average") is None:
+            raise ValueError("The problem was not solved with `average=True`, so has no average.")
+        return float(self._description["average"])
+
+    @property
     def start(self) -> np.ndarray:
         """ξ, `[d]`."""
         return np.array(self._description["problem"]["start"])
@@ -374,7 +381,12 @@ class Solution:
         if policy is not None:
             rule = checked_rule(verifier.equation, policy)
             verifier = Verifier(
-                verifier.equation, self.model, verifier.plan, verifier.may_jit, rule
+                verifier.equation,
+                self.model,
+                verifier.plan,
+                verifier.may_jit,
+                rule,
+                verifier.average,
             )
         if paths is _USUAL_PATHS:
             paths = verifier.affordable(paths)
@@ -513,9 +525,11 @@ class Solution:
             if not identity.survey:
                 analysis = Analysis.following(problem.equation, plan, self.model.dtype, 0)
                 check_solved(differences_from_model(self.model, problem, analysis))
-            self._verifier = Verifier(
-                problem.equation, self.model, plan, training["jit_compile"] is not False
+            may_jit, average = (
+                training["jit_compile"] is not False,
+                self._description.get("average"),
             )
+            self._verifier = Verifier(problem.equation, self.model, plan, may_jit, None, average)
         self.problem = problem
         return self._verifier
 
@@ -525,6 +539,8 @@ class Solution:
                 f"{use} simulates the equation, which a loaded solution does not hold; set "
                 "`solution.problem`."
             )
+        if self.problem.average:
+            raise ValueError(f"{use} is of u, not of an `average`; verify() checks that.")
         verifier = self._verifier_for(None)
         if self._estimator is None or self._estimator.equation is not verifier.equation:
             self._estimator = Estimator(

@@ -103,6 +103,7 @@ def _probe(problem: PIDE) -> Fingerprint:
         if (faces := problem.reflection)
         else [],
         "control": _of_control(equation.control) if equation.control else [],
+        "average": [1.0] * problem.average,
         "state_bounds": np.arcsinh(np.nan_to_num(problem.state_bounds or ())).ravel().tolist(),
         "parameters": [float(n) for name, ends in box for n in (*ends, *name.encode())],
     }
@@ -128,7 +129,10 @@ def _by_row(values: Any) -> list[float]:
 
 
 def _of_control(control: Control) -> list[float]:
-    return [control.sign, *np.arctan(np.append(control.low, control.high)).tolist()]
+    return [
+        control.sign,
+        *np.arctan(np.hstack([control.low, control.high, *control.others])).tolist(),
+    ]
 
 
 def _of_law(law: Law) -> list[float]:

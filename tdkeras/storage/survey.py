@@ -56,9 +56,9 @@ def visited_states(problem: PIDE, analysis: Analysis) -> np.ndarray:
     """Those of the pilot, in order of time, each followed by an action under control."""
     pilot, typical = analysis.pilot, analysis.plan.actions
     x = np.vstack([pilot.x[np.argsort(pilot.t)], pilot.final_x[::4]])
-    if problem.control and typical:
-        noise = np.random.RandomState(0).normal(size=(len(x), len(problem.control.low)))
-        ends = problem.control.low, problem.control.high
+    if (control := problem.equation.control) and typical:
+        noise = np.random.RandomState(0).normal(size=(len(x), len(control.low)))
+        ends = control.low, control.high
         x = np.hstack([x, np.clip(typical.centre + 2 * typical.scale * noise, *ends)])
     return _evenly(x, min(_row_count(_STORED_NUMBERS, x.shape[1]), len(x)))
 
@@ -125,14 +125,14 @@ def differing_rules(stored: Rules, dtype: str, problem: PIDE, states: np.ndarray
 
 def _given(problem: PIDE) -> dict[str, str]:
     """Numbers that the user typed, to twelve digits."""
-    box, control = problem.reflection, problem.control
+    box, control = problem.reflection, problem.equation.control
     parts = {
         "start": [problem.start],
         "horizon": [problem.horizon],
         "parameters": list(problem.parameters.values()),
         "events": [event.dates for event in problem.equation.rules.events],
         "reflection": [box.low, box.high, box.reward] if box else [],
-        "control": [control.low, control.high] if control else [],
+        "control": [control.low, control.high, *control.others] if control else [],
         "state_bounds": list(problem.state_bounds or ()),
     }
     return {
@@ -176,6 +176,8 @@ def _calls(problem: PIDE, states: np.ndarray, decades: float) -> Iterator[Call]:
     yield acting("driver", equation.driver, u, z, nonlocal_term)
     if volatility:
         yield acting("diffusion", volatility)
+    if equation.limits:
+        yield Call("control", equation.limits, (t, x))
     if equation.integrand:
         yield Call("nonlocal_integrand", equation.phi, (t, x, u, np.roll(x, 1, 0) - x))
     for term in equation.undivided_jumps:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from tdkeras.analysis.pilot import PROBED_ROWS, Pilot
+from tdkeras.analysis.analyse import Analysis
+from tdkeras.analysis.pilot import PROBED_ROWS
 from tdkeras.network.models import SolutionModel
 from tdkeras.training.trainer import BLOCK, Trainer
 from tdkeras.tuning import TUNING
@@ -30,7 +31,8 @@ def next_mark(step: int) -> int:
 
 
 class Probes:
-    def __init__(self, pilot: Pilot, readings: list[Reading]) -> None:
+    def __init__(self, analysis: Analysis, readings: list[Reading]) -> None:
+        pilot, self._is_relative = analysis.pilot, analysis.dynamics.equation.average
         self._point = tf.constant(pilot.t[:PROBED_ROWS]), tf.constant(pilot.x[:PROBED_ROWS])
         self._counts, self.readings = ~pilot.is_exploring[:PROBED_ROWS], readings
 
@@ -61,7 +63,8 @@ class Probes:
         return {"distance": np.interp(steps, *np.transpose(found))}
 
     def _reading(self, step: int, model: SolutionModel) -> Reading:
-        u = model.solution_at(*self._point)[0].numpy().tolist()
+        values = model.solution_at(*self._point)[0].numpy()
+        u = (values - values[self._counts].mean() if self._is_relative else values).tolist()
         if not (head := model.policy_head):
             return Reading(step, u)
         way = np.random.default_rng(0).normal(size=len(head.scale)) / head.scale

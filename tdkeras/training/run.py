@@ -77,7 +77,7 @@ class Run:
             weights = self._first_weights(algorithm, initial)
             records = np.empty((0, len(self._names) + 1))
             initial = Snapshot(analysis.plan, model, [], [], records, weights, [])
-        self.checks, self.probes = initial.checks, Probes(analysis.pilot, initial.probes)
+        self.checks, self.probes = initial.checks, Probes(analysis, initial.probes)
         kind = ContestedTrainer if analysis.plan.actions else Trainer
         loop = Loop(algorithm, replicas.strategy)
         self.trainer: Trainer = kind(loop, replicas, seed, initial.weights, initial.records)
@@ -114,6 +114,12 @@ class Run:
         """A fresh model with these weights. Its domain follows the paths that followed it."""
         plan, dynamics, pilot = self.analysis
         model = self.model.copy(weights)
+        changes = {}
+        if dynamics.equation.average:  # the relative value is zero at the start
+            assert isinstance(model, FieldNetwork)
+            level = float(model.call((np.zeros(1), dynamics.equation.state[None]))[0][0])
+            changes["value_mean"] = model.value_mean - level
+            model = model.copy(weights, **changes)
         if not plan.explores:
             return model
         learned = Feedback(dynamics, model.rule, model.outputs_at)
@@ -121,7 +127,7 @@ class Run:
         # A wild policy must not cost the solution. The closing check reports it.
         with contextlib.suppress(ValueError):
             pilot = run_pilot(dynamics, policy, np.random.default_rng(0))
-        return model.copy(weights, domain=pilot.domain.to_json())
+        return model.copy(weights, domain=pilot.domain.to_json(), **changes)
 
     def history(self, final: SolutionModel) -> dict[str, np.ndarray]:
         *losses, y0 = self.trainer.records.T.copy()

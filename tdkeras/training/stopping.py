@@ -23,6 +23,7 @@ class Result(NamedTuple):
     model: SolutionModel
     error: float | None
     warning: str | None
+    average: float | None = None
 
 
 def most_steps(recipe: Recipe | PaperRecipe, tolerance: float | None) -> int:
@@ -116,13 +117,16 @@ def trained(run: Run, reporter: Reporter, tolerance: float | None) -> Result:
             if is_met or reason:
                 check = check._replace(error=check.error and max(error, moved))
                 warning = _warning(run, verifier, check, tolerance, reason)
-                return Result(run.trained_model(weights), check.error, warning)
+                return Result(run.trained_model(weights), check.error, warning, check.average)
             run.checks.append((done, error))
     except KeyboardInterrupt:
         if not (tolerance and math.isfinite(error := goal.error(run.trainer.done))):
             raise
         warning = _unmet(tolerance, "the run was interrupted", error)
-        return Result(run.trained_model(run.trainer.weights()), error, warning)
+        latest = (
+            float(run.trainer.records[-1, -1]) if run.analysis.dynamics.equation.average else None
+        )
+        return Result(run.trained_model(run.trainer.weights()), error, warning, latest)
 
 
 def _verifier(run: Run) -> Verifier:

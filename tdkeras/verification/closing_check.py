@@ -19,6 +19,7 @@ from tdkeras.verification.report import FAIR, GOOD
 from tdkeras.verification.verifier import Verifier
 
 _RESTARTS = 4
+_NOT_FINITE = "fresh paths meet NaN or infinity in the equation's terms"
 _SURE = 0.9985  # three deviations
 _SUSPECT, _CLOSER = 0.7, 4  # this share of a limit gets a second look, with so many times the paths
 _AT_THE_LIMIT = 0.9  # of the highest rate that an interval can draw
@@ -54,6 +55,7 @@ def doubts_of_rates(analysis: Analysis, model: SolutionModel) -> list[str]:
 class Check(NamedTuple):
     error: float | None  # `None` if paths met NaN
     finding: str | None  # what is surely wrong
+    average: float | None = None  # the long-run reward, if that is sought
 
 
 def closing_check(
@@ -70,6 +72,8 @@ def closing_check(
     counts if it is more than `enough`; a smaller one is mostly the targets' noise.
     """
     paths = verifier.affordable(TUNING.closing_paths[steps >= TUNING.long_run])
+    if verifier.equation.average:
+        return _of_average(verifier, _CLOSER * paths, rng, expected)
     check, size, is_suspect = _look(verifier, pilot, paths, rng, expected)
     if is_suspect and not check.finding:
         check, size, _ = _look(verifier, pilot, _CLOSER * paths, rng, expected, is_last=True)
@@ -77,6 +81,23 @@ def closing_check(
         return check
     gap = verifier.exercise_gap(rng, enough * size) / size
     return check._replace(error=check.error + gap * (gap > enough))
+
+
+def _of_average(verifier: Verifier, paths: int, rng: np.random.Generator, expected: float) -> Check:
+    starts = np.zeros(paths), np.tile(verifier.equation.state, (paths, 1))
+    steps = verifier.walk(*starts, verifier.dynamics.grid.marks(2), rng)
+    samples = verifier.samples(steps, rng)
+    if not np.isfinite(average := float(samples.learned.mean())):
+        return Check(None, _NOT_FINITE)
+    unsettled = max(abs(samples.tail.mean()) - 3 * stats.sem(samples.tail), 0)
+    lost = verifier.least_gap(steps, rng, np.inf) if verifier.plan.actions else 0.0
+    size, finding = max(abs(average), samples.plain.std()) or np.inf, None
+    if unsettled > GOOD * size:
+        finding = f"its average of {average:.4g} still moves by {unsettled:.2g} when the paths end"
+    elif lost > GOOD * size:
+        finding = f"a better policy could add about {lost:.2g} to its average of {average:.4g}"
+    off = (2 * stats.sem(samples.learned) + unsettled + lost) / size
+    return Check(float(max(off, np.nan_to_num(expected, posinf=0))), finding, average)
 
 
 def _look(
@@ -102,7 +123,7 @@ def _look(
     steps = verifier.walk(np.repeat(t, rows), np.repeat(x, rows, 0), grid.marks(2), rng)
     samples, first = verifier.samples(steps, rng), count * _RESTARTS
     if not np.isfinite(samples.learned).all():
-        return Check(None, "fresh paths meet NaN or infinity in the equation's terms"), 0.0, True
+        return Check(None, _NOT_FINITE), 0.0, True
     field = FieldEstimate(float(np.sqrt(np.mean(network[:-1] ** 2))))
     field.add(network[:-1], restarted := samples.learned[:first].reshape(count, -1))
     start, lost = samples.learned[first:], 0.0

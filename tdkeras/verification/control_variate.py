@@ -197,7 +197,15 @@ class Corrector:
             network = np.where(is_under_way, arrival, network)
         weight = np.abs(np.cumprod(growth, axis=0)).max(axis=0, initial=1.0)
         tail = np.zeros_like(weight)
-        if self.dynamics.grid.lifetime:
+        if self.dynamics.equation.average:
+            # Once paths have settled, the generator of any u has the mean zero.
+            gains = np.stack([terms.target - terms.u, h * terms.source + steps.reward])
+            third, last = (
+                gains[:, part].sum(axis=1) / h[part].sum(axis=0)
+                for part in np.array_split(np.arange(len(h)), 4)[2:]
+            )
+            values, tail = ((third + last) / 2)[[0, 0, 0, 1]], (last - third)[0]
+        elif self.dynamics.grid.lifetime:
             goes_on = terms.continuation >= terms.u
             tail, unpaid = _tail(
                 (terms.target - terms.u) * implicit * goes_on, growth * goes_on, terms.u

@@ -64,7 +64,9 @@ def policy_gap(
         x = steps.start.after[0, :1]
         return Gap(np.zeros(1), steps.t[0, :1], x, x, np.zeros(1))
     fading = np.exp(-_discount(dynamics, model, rule, steps) * (np.cumsum(h, axis=0) - h / 2))
-    if dynamics.grid.lifetime:  # what is left at the end of the window goes on alike
+    if dynamics.equation.average:
+        fading /= h[:, 0].sum()
+    elif dynamics.grid.lifetime:  # what is left at the end of the window goes on alike
         fading /= 1 - min(np.mean(fading[-1] * (h[-1] > 0)), 1 - 1e-6)
     # Short intervals lie where u changes fast, so they get more than their share of the points.
     chances = np.sqrt(h) * fading / np.sum(np.sqrt(h) * fading)
@@ -98,7 +100,8 @@ def policy_gap(
         best = ascend(dynamics, search, best, scale, lengths)
     far = own + 2 * scale * rng.normal(size=(_FAR_TRIALS, *own.shape))
     along = own + np.multiply.outer(_STRETCHES, best - own)
-    best = search.best_of(np.clip([*along, *far], control.low, control.high))
+    trials = [*along, *far] if control.rows is None else control.rows[:, None] + 0 * own
+    best = search.best_of(np.clip(trials, control.low, control.high))
     best = tf.constant(best, dynamics.dtype)
     # Noise flatters the best action on its own draw by as much as it harms it on a fresh one.
     gain = np.mean([each(best) - each(tf.constant(own)) for each in (search, fresh)], axis=0)

@@ -48,6 +48,7 @@ class Report(Record):
         in_domain: whether training went to the point.
         is_coarse: whether training had fewer intervals than the check found necessary.
         has_moves: whether a choice is among moves. The far end of `bounds` is then no bound.
+        is_average: whether the values are of the long-run average, from this point on.
     """
 
     t: float
@@ -78,6 +79,7 @@ class Report(Record):
     in_domain: bool = True
     is_coarse: bool = False
     has_moves: bool = False
+    is_average: bool = False
 
     @property
     def gap(self) -> float:
@@ -170,8 +172,9 @@ class Report(Record):
         low, high = self.interval
         state = ", ".join(f"{c:g}" for c in self.x[:3]) + (", …" if len(self.x) > 3 else "")
         state += "]" + "".join(f", {name}={value:g}" for name, value in self.parameters.items())
+        what = f"the average from [{state}" if self.is_average else f"u({self.t:g}, [{state})"
         lines = [
-            f"u({self.t:g}, [{state}) = {self.value:.6g}, 95% interval [{low:.6g}, {high:.6g}]",
+            f"{what} = {self.value:.6g}, 95% interval [{low:.6g}, {high:.6g}]",
             f"  sampling ±{_rounded(self.sampling_error)}, time step ±{_rounded(self.step_bias)}; "
             f"{self.paths:,} paths, variance cut {self.variance_reduction:,.0f} times",
             f"  network {self.network_value:.6g}, {self._share(self.gap):+.3%} from the estimate",

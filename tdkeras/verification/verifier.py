@@ -49,8 +49,10 @@ class Verifier:
         plan: Plan,
         may_jit: bool,
         rule: Field | None = None,
+        average: float | None = None,
     ) -> None:
-        """A `rule` takes the place of the model's own policy."""
+        """A `rule` takes the place of the model's own policy, and an `average` that of its u."""
+        self.average = average
         self.equation, self.model, self.plan, self.may_jit = equation, model, plan, may_jit
         trained, stepping = (
             plan.applied_to(equation),
@@ -119,6 +121,7 @@ class Verifier:
         def half_width(estimate: Estimate) -> float:
             return float(np.ptp(estimate.interval(self._rounding * abs(estimate.value)))) / 2
 
+        field = field and not self.equation.average
         spread = self.field(field_rng, rows, _FIELD_EFFORT * rounds) if field else None
         best = current = Estimate(1, has_obstacle, self.plan.has_low_order)
         for _ in range(rounds):
@@ -141,6 +144,7 @@ class Verifier:
             if current.batches >= BATCHES:
                 best = min(best, current, key=half_width)
         network = float(self.served(times[:1], states[:1])[0])
+        network = network if self.average is None else self.average
         along = self.served(
             steps.t[:, :16].ravel(), steps.start.after[:, :16].reshape(-1, len(state))
         )
@@ -149,7 +153,7 @@ class Verifier:
         )
         low, high = best.interval(self._rounding * abs(best.value) + curvature.neglected)
         is_bound = bool(spread and not _is_resolved(spread))
-        gap = None
+        gap, has_signs = None, not (self.model.never_negative or self.equation.average)
         if self.equation.control and self._scores_rule:
             gap = max(self.equation.control.sign * (network - best.value), 0.0)
         elif self._rule:
@@ -186,7 +190,8 @@ class Verifier:
             intervals=2 * best.refinement * grid.intervals,
             tail_error=best.tail,
             tolerance_met=(high - low) / 2 <= tolerance * abs(best.value) if tolerance else None,
-            typical_size=0.0 if self.model.never_negative else float(np.abs(along).mean()),
+            is_average=self.equation.average,
+            typical_size=float(np.abs(along).mean()) * has_signs,
             doubts=(
                 *(self.doubts_of_field() if field else ()),
                 *curvature.doubts(self.plan),
@@ -226,6 +231,8 @@ class Verifier:
         """
         first, second = (self.corrector.samples(steps, 1, rng).learned for _ in range(2))
         products = (first - first.mean()) * (second - second.mean())
+        if self.equation.average:  # these are means over half of the window
+            products *= self.dynamics.equation.duration**2 / 2
         return float(max(products.mean() - products.std() / len(products) ** 0.5, 0))
 
     def least_gap(self, steps: Step, rng: np.random.Generator, enough: float) -> float:
