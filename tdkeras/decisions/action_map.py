@@ -95,7 +95,8 @@ class ActionMap(NamedTuple):
         """Each less the sum's Lagrange multiplier. An end of a range fades in as a bound does."""
         assert self.total is not None
         (wanted, shift, pace), (_, low, high) = self._shifted(raw), self._unshifted(raw)
-        pace = tf.where((low < wanted) & (wanted < high), pace, NUDGE * pace)
+        is_free = (low < wanted) & (wanted < high)
+        pace = finite_where(is_free | ~tf.reduce_any(is_free, 1, True), pace)
         shares, excess = tf.math.divide_no_nan(pace, tf.reduce_sum(pace, 1, True)), -shift / _MARGIN
         sure, rough = (tf.reduce_sum(shares * each, 1, True) for each in (slope, noisy))
         if self.total[0] < self.total[1]:

@@ -66,7 +66,7 @@ def test_the_field_and_its_action_solve_the_stated_equation(name, rng):
     model, problem, t = MODELS[name], statement(name), 0.6
     (x,), _ = follow(model, model.action, np.array([t]), rng, steps=8)
     best = np.nan_to_num(model.action(np.array([1 - t]), x[None])[0], nan=1.0)
-    low, high, goal = vars(problem.control).values()
+    low, high, goal = problem.control.low, problem.control.high, problem.control.goal
     assert np.all((low <= best) & (best <= high))
     found = terms(problem, t, x, best)
     assert abs(found.sum()) < 5e-3 * np.abs(found).max()  # grids, and sampled jump sizes
