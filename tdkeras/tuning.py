@@ -186,6 +186,8 @@ class Tuning:
     averaging: float = 6.0
     """The weights of step n join the average with the share this / (n + this), as in Shamir and
     Zhang (arXiv 1212.1824)."""
+    averaged_share: float = 0.35
+    """The last share of the steps, whose weights are averaged where the last step is known."""
     table_steps: int = 10
     """For which a table of jump sizes serves, if it has a sampling error. All paths share that."""
     round_steps: int = 25

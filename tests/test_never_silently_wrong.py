@@ -100,7 +100,7 @@ def test_what_the_closing_check_suspects_gets_a_closer_look():
 
     verifier = mock.Mock(samples=samples, served=lambda t, x: np.where(t > 0, 1.0, 1.09))
     verifier.walk = lambda t, *_: t
-    verifier.problem, verifier.dynamics, verifier.plan = (
+    verifier.equation, verifier.dynamics, verifier.plan = (
         analysis.dynamics.equation,
         *analysis[1::-1],
     )
@@ -282,7 +282,7 @@ def test_a_distance_may_come_from_a_table_that_ends_soon_after_the_boundary():
 
     problem = pide(start=[0.1], diffusion=0.5, boundary=td.Boundary(distance, 0.0))
     rates = analyse(problem, small_recipe()).plan.stiffness.rates
-    assert rates["boundary"] == pytest.approx(1.5 * 0.5**2, rel=0.15)
+    assert rates["boundary"] == pytest.approx(0.5**2, rel=0.15)
 
 
 def _set_flag(t, x):

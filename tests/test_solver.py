@@ -214,7 +214,7 @@ def test_heavy_tailed_jumps_of_a_state_that_changes_sign():
 
 
 @pytest.mark.parametrize(
-    ("sizes", "late"), [([0.0], 0), ([0.0, 0.0], 18)], ids=["scalar", "vector"]
+    ("sizes", "count"), [([0.0], 7), ([0.0, 0.0], 35)], ids=["scalar", "vector"]
 )
 def test_tables_with_sampling_error_are_renewed_often_near_the_end(sizes, late):
     problem = pide(start=[1.0, 1.0], jumps=td.CompoundPoisson(1.0, tfd.Normal(sizes, 0.1)))
@@ -224,7 +224,7 @@ def test_tables_with_sampling_error_are_renewed_often_near_the_end(sizes, late):
         dynamics = run.analysis.dynamics
         with mock.patch.object(dynamics, "tables", wraps=dynamics.tables) as tables:
             train(run)
-    assert tables.call_count == 7 + late
+    assert tables.call_count == count
 
 
 @pytest.mark.accuracy

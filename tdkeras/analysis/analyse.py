@@ -145,7 +145,9 @@ def analyse(
     is_doubtful = seen.get("is_rough") or (
         guess > max(fewest[0], TUNING.usual_intervals) and not actions
     )
-    if is_doubtful and isinstance(recipe, Recipe) and not (recipe.intervals or equation.time_scale):
+    if recipe.intervals:  # only the checks then need to know
+        is_doubtful = seen.get("is_rough") and guess <= TUNING.most_intervals
+    if is_doubtful and isinstance(recipe, Recipe) and not equation.time_scale:
         announce("measuring the bias of the time step")
         needed = refined_intervals(
             equation,
@@ -154,6 +156,7 @@ def analyse(
             guess := max(guess, TUNING.usual_intervals),
             max(tolerance, TUNING.most_step_error) / 2 if tolerance else TUNING.most_step_error,
             order_of(dynamics, pilot, "is_rough" in seen),
+            bool(recipe.intervals),
         )
         fewest = (needed, "for the measured error of a step") if needed > guess else fewest
     scheme = scheme_for(stiffness, fewest[0])._replace(**seen)
@@ -171,7 +174,9 @@ def analyse(
         intervals,
         "as `intervals` asks" if recipe.intervals else reason,
         scheme,
-        stiffness.scheme(stiffness.grid(max(intervals, checked)))._replace(**seen),
+        stiffness.scheme(
+            stiffness.grid(max(intervals, min(checked, TUNING.limit_of_intervals)))
+        )._replace(**seen),
         exploration,
         actions,
         smoothness_of(dynamics, pilot),

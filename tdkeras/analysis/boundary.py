@@ -11,6 +11,7 @@ from tdkeras.analysis.pilot import Pilot
 from tdkeras.dynamics.crossing import normal_variance, on_boundary
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.equation.point import Point
+from tdkeras.support import stored_functions
 from tdkeras.support.derivatives import value_and_slope
 
 _NEAR = 1 / 16  # the share of a pilot's points that count as near the boundary
@@ -43,6 +44,11 @@ def exit_rate(dynamics: Dynamics, pilot: Pilot) -> float:
 def check_slope(dynamics: Dynamics, pilot: Pilot) -> None:
     """The chance of crossing, and the network's boundary layer, take d to have a slope at zero."""
     assert dynamics.rules.boundary
+    specs = [tf.TensorSpec([None, *a.shape[1:]], a.dtype) for a in (pilot.t, pilot.x)]
+    try:
+        stored_functions.freeze(dynamics.rules.boundary.distance, specs)
+    except stored_functions.NotFreezableError:
+        return  # which is its real fault, and is named when the model stores it
     t, x = map(tf.constant, _nearest(dynamics, pilot))
     gaps = []
     for _ in range(4):

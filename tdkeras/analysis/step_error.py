@@ -78,10 +78,11 @@ def refined_intervals(
     intervals: int,
     enough: float,
     order: float,
+    is_for_checks: bool = False,
 ) -> int:
     """From these on, as many as bring a bias of this `order` under `enough`.
 
-    Beyond the usual most they are dear, so must be surely needed.
+    Beyond the usual most they are dear, so must be surely needed, and are not for checks alone.
     """
     most, limit = TUNING.most_intervals, TUNING.limit_of_intervals
 
@@ -101,6 +102,8 @@ def refined_intervals(
             likely, sure = min(likely, size + noise), min(sure, size + noise)
         cheap, dear = (likely / enough) ** (1 / order), (sure / (_WORST / 2)) ** (1 / order)
         wanted = math.ceil(max(min(cheap, most), dear, intervals, tried * (tried > most)))
+        if is_for_checks and tried >= intervals:
+            return min(wanted, max(most, intervals))
         is_near = wanted <= max(_FURTHEST * tried, most)
         if cheap <= intervals if tried < intervals else is_near:
             return min(wanted, limit)

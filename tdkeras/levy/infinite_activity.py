@@ -51,8 +51,11 @@ class InfiniteActivity(LevyMeasure):
         """The exponential rates at which the density falls, to the left and to the right."""
 
     def split(self, horizon: float) -> tuple[CompoundPoisson, float]:
-        spread = np.sqrt(self.variance() * horizon)
-        return self._split_at(self.cutoff or self._choose_cutoff(horizon, spread))
+        return self._split_at(self.cutoff or self.plain_cutoff(horizon))
+
+    def plain_cutoff(self, horizon: float) -> float:
+        """By the standard deviation over the horizon."""
+        return self._choose_cutoff(horizon, np.sqrt(self.variance() * horizon))
 
     def parts(self, horizon: float, finer: float = 1.0) -> list[tuple[CompoundPoisson, float]]:
         cutoff = self.cutoff or self._choose_cutoff(horizon, self._typical_move(horizon))

@@ -50,6 +50,7 @@ class Algorithm(abc.ABC):
 
     optimizer: Adam
     waits_a_step = False  # whether the first step only makes targets, so has no losses
+    last_step: int | None = None  # if the schedule is to know it
 
     def __init__(
         self, analysis: Analysis, recipe: Any, model: SolutionModel, rows: int, jit_compile: bool

@@ -84,6 +84,8 @@ class TemporalDifference(Algorithm):
         )
         weights = self._moved(state, weights)
         share = TUNING.averaging / (done + TUNING.averaging)
+        if self.last_step:
+            share = 1 / tf.maximum(done + 1 - (1 - TUNING.averaged_share) * self.last_step, 1)
         average, y0 = self._part(self._averaged)(average, weights, share)
         record = tf.concat([named, y0], 0)
         return State(count + 1, age + 1, weights, average, optimizer, own), record
@@ -105,7 +107,6 @@ class TemporalDifference(Algorithm):
         return for_targets, training_paths.path_noise(self.dynamics, second, paths)
 
     def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
-        """It does not know the last step."""
         grid, switches = self.dynamics.grid, self.plan.has_choices or self.dynamics.is_bang_bang
         is_broad = switches or bool(self.dynamics.equation.parameters)
         short = (
@@ -116,6 +117,8 @@ class TemporalDifference(Algorithm):
         # In a tail the output is about log u, where the same jitter costs far more.
         peak = TUNING.learning_rates[switches or (grid.intervals <= short and not self.plan.tail)]
         fall = (TUNING.steps_at_the_peak / (step + 1)) ** 0.75 * (TUNING.broad_rate**is_broad)
+        if self.last_step:
+            fall = (1 - step / (self.last_step + 0.5)) ** 3
         return (self.recipe.learning_rate or peak) * tf.minimum(fall, 1)
 
     @property

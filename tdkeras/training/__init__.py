@@ -1,1 +1,1 @@
-"""A run: its stages and when to stop, the traced loop, replicas and callbacks."""
+"""A run: its probes and when to stop, the traced loop, replicas and callbacks."""

@@ -46,7 +46,10 @@ class ContestedTrainer(Trainer):
 
     @property
     def _contests(self) -> list[float]:
-        return [share * self.algorithm.recipe.steps for share in TUNING.contests]
+        return [
+            share * (self.algorithm.last_step or self.algorithm.recipe.steps)
+            for share in TUNING.contests
+        ]
 
     @property
     def _model(self) -> FieldNetwork:
@@ -103,7 +106,7 @@ class ContestedTrainer(Trainer):
         if best is not present:
             return self._taken_back(best)
         state = self.state
-        return state._replace(own=state.own._replace(kept=state.average))
+        return state._replace(own=state.own._replace(kept=state.weights))
 
     @property
     def _own(self) -> Any:

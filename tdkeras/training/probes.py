@@ -1,4 +1,4 @@
-"""u and the action at fixed points, now and then in a run: how far they still move."""
+"""u at fixed points, now and then in a run: how far it still moves."""
 
 from __future__ import annotations
 
@@ -19,7 +19,6 @@ class Reading(NamedTuple):
 
     step: int
     u: list[float]
-    action: list[float] | None = None  # along one direction
 
 
 def next_mark(step: int) -> int:
@@ -35,24 +34,26 @@ class Probes:
         pilot, self._is_relative = analysis.pilot, analysis.dynamics.equation.average
         self._point = tf.constant(pilot.t[:PROBED_ROWS]), tf.constant(pilot.x[:PROBED_ROWS])
         self._counts, self.readings = ~pilot.is_exploring[:PROBED_ROWS], readings
+        self._earlier = 0.5  # the share of the steps to compare with
 
     def read_if_due(self, trainer: Trainer) -> None:
         step = trainer.done
+        if trainer.algorithm.last_step:  # before its averaging begins, u has all of the jitter
+            self._earlier = 1 - TUNING.averaged_share
         is_due = step in (0, next_mark(step - 1), trainer.steps)
         if is_due and not (self.readings and self.readings[-1].step == step):
             with trainer.algorithm.using([tf.constant(matrix) for matrix in trainer.weights()]):
                 self.readings.append(self._reading(step, trainer.algorithm.model))
 
-    def error(self, step: int, part: str = "u") -> float:
-        """Relative, at the last reading up to this step, by its distance from half the steps."""
+    def error(self, step: int) -> float:
+        """Relative, at the last reading up to this step, by its distance from an earlier one."""
         readings = [each for each in self.readings if each.step <= step]
         if not readings:
             return np.inf
-        then = min(readings, key=lambda each: abs(2 * each.step - readings[-1].step))
+        then = min(readings, key=lambda each: abs(each.step - self._earlier * readings[-1].step))
         if not 0 < then.step < readings[-1].step:
             return np.inf
-        old, new = (getattr(each, part) or [] for each in (then, readings[-1]))
-        return _distance(old, new, self._counts) / TUNING.distance_over_error
+        return _distance(then.u, readings[-1].u, self._counts) / TUNING.distance_over_error
 
     def distances(self, final: SolutionModel, steps: np.ndarray) -> dict[str, np.ndarray]:
         """The history's relative L2 distance from `final`, unless the run began without probes."""
@@ -64,11 +65,8 @@ class Probes:
 
     def _reading(self, step: int, model: SolutionModel) -> Reading:
         values = model.solution_at(*self._point)[0].numpy()
-        u = (values - values[self._counts].mean() if self._is_relative else values).tolist()
-        if not (head := model.policy_head):
-            return Reading(step, u)
-        way = np.random.default_rng(0).normal(size=len(head.scale)) / head.scale
-        return Reading(step, u, (model.action_at(*self._point).numpy() @ way).tolist())
+        level = values[self._counts].mean() if self._is_relative else 0
+        return Reading(step, (values - level).tolist())
 
 
 def _distance(old: list[float], new: list[float], counts: np.ndarray) -> float:

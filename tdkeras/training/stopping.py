@@ -32,6 +32,19 @@ def most_steps(recipe: Recipe | PaperRecipe, tolerance: float | None) -> int:
     return int(recipe.steps) * TUNING.most_usual_steps[tolerance is not None]
 
 
+def _steps_under_control(run: Run) -> int:
+    """They are set beforehand, so that the rate can fall to zero.
+
+    Under the open-ended schedule, policies got worse late in a run where rewards have a heavy tail.
+    """
+    dynamics, rules = run.analysis.dynamics, run.analysis.dynamics.rules
+    # Without a horizon a smooth policy settles at one pace on any grid.
+    is_settled = dynamics.equation.time_scale and not dynamics.is_bang_bang
+    is_long = dynamics.grid.intervals > TUNING.long_paths and not is_settled
+    has_more = is_long or rules.events or rules.boundary or dynamics.equation.parameters
+    return int(run.recipe.steps) * (2 if has_more and isinstance(run.recipe.steps, Usual) else 1)
+
+
 class Goal:
     """The error that is allowed after so many steps, and the step at which the run will meet it."""
 
@@ -39,6 +52,9 @@ class Goal:
         self._run, self._tolerance, recipe = run, tolerance, run.recipe
         self.most = most_steps(recipe, tolerance)
         self.is_fixed = not (tolerance or isinstance(recipe.steps, Usual))
+        if run.analysis.plan.actions and not tolerance:
+            self.most = run.trainer.algorithm.last_step = _steps_under_control(run)
+            self.is_fixed = True
         work = recipe.steps * recipe.paths / (Recipe.steps * Recipe.paths)
         self._aim = tolerance or TUNING.usual_error / math.sqrt(max(work, 1))
 
@@ -53,9 +69,7 @@ class Goal:
         own = probes.error(step)
         if checks and 0 < (then := probes.error(checks[-1][0])) < math.inf:
             own *= checks[-1][1] / then
-        if self._tolerance or self._run.analysis.plan.scheme.is_bang_bang:
-            return own
-        return math.hypot(own, probes.error(step, "action") ** 2)  # its loss is of second order
+        return own
 
     def end(self, done: int) -> int:
         """If the error falls as 1/√steps."""
@@ -115,9 +129,10 @@ def trained(run: Run, reporter: Reporter, tolerance: float | None) -> Result:
             is_met = (error := check.error or 0.0) <= goal.allowed(done)
             reason = None if is_met else run.replicas.chiefs(goal.why_it_ends(done, error))
             if is_met or reason:
+                shown = None if check.error is None else max(error, moved, check.unresolved)
                 check = check._replace(error=check.error and max(error, moved))
                 warning = _warning(run, verifier, check, tolerance, reason)
-                return Result(run.trained_model(weights), check.error, warning, check.average)
+                return Result(run.trained_model(weights), shown, warning, check.average)
             run.checks.append((done, error))
     except KeyboardInterrupt:
         if not (tolerance and math.isfinite(error := goal.error(run.trainer.done))):
@@ -140,6 +155,9 @@ def _warning(
     # Fresh paths share these faults, so would not show them.
     doubts = doubts_of_search(run.analysis.plan) + doubts_of_rates(run.analysis, verifier.model)
     doubts += verifier.doubts_of_field()
+    if tolerance and run.analysis.plan.follows_driver:
+        given = {"seed": run.seed, "paths": verifier.affordable(TUNING.closing_paths[0])}
+        doubts[:0] = verifier.report(0.0, verifier.equation.state, **given).doubts[::-1]
     if tolerance and check.error is None:
         return f"The `tolerance` is not checked: {check.finding}."
     if tolerance and reason and check.error:

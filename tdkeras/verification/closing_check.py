@@ -56,6 +56,7 @@ class Check(NamedTuple):
     error: float | None  # `None` if paths met NaN
     finding: str | None  # what is surely wrong
     average: float | None = None  # the long-run reward, if that is sought
+    unresolved: float = 0.0  # an error of u's level or scale that the paths suggest, or could hide
 
 
 def closing_check(
@@ -147,9 +148,10 @@ def _look(
             findings.append(f"y0 is {network[-1]:.4g}, but its policy earns about {earned:.3g}")
     if field.at_least > FAIR or (field.error > 2 * FAIR and field.at_least > 0):
         findings.append(f"u is about {field.error:.0%} off over the paths")
+    shared, unresolved = _shared_error(network[:-1], restarted) / (field.size or np.inf)
     least = max(
         field.likely_least,
-        _shared_error(network[:-1], restarted.mean(axis=1)) / (field.size or np.inf),
+        shared,
         # Where u is small at the start, its error there would hide in that of the field.
         (gap - noise) / (max(size, abs(network[-1])) or np.inf) * bool(plan.tail),
     )
@@ -157,16 +159,18 @@ def _look(
     error = max(least, field.error if np.isinf(expected) else min(expected, most))
     error += lost / (max(size, field.size) or np.inf)
     is_suspect = gap > _SUSPECT * limit * size or field.error > _SUSPECT * FAIR
-    return Check(float(error), ", and ".join(findings) or None), field.size, bool(is_suspect)
+    check = Check(float(error), ", and ".join(findings) or None, None, float(unresolved))
+    return check, field.size, bool(is_suspect)
 
 
-def _shared_error(network: np.ndarray, samples: np.ndarray) -> float:
-    """The least error of u's level or its scale. Noise averages out over all the points."""
+def _shared_error(network: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Of u's level or its scale, where noise averages out: the least, and the likely size."""
     sizes = []
     for shape in (np.ones_like(network), network / (np.sqrt(np.mean(network**2)) or 1.0)):
-        along = (samples - network) * shape
-        sizes.append(np.sqrt(max(along.mean() ** 2 - (2.5 * stats.sem(along)) ** 2, 0)))
-    return float(max(sizes))
+        along = (samples.mean(axis=1) - network) * shape
+        mean, noise = along.mean(), stats.sem(along)
+        sizes.append([np.sqrt(max(mean**2 - (2.5 * noise) ** 2, 0)), max(abs(mean), noise / 2)])
+    return np.max(sizes, axis=0)
 
 
 def is_unearned(y0: float, totals: np.ndarray, size: float) -> bool:

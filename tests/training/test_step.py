@@ -26,8 +26,8 @@ def test_plain_and_compiled_steps_train_alike(always_xla, monkeypatch):
         recipe = small_recipe(steps=150, dtype="float64", intervals=8, jit_compile=jit_compile)
         train(run := run_of(problem, recipe))
         assert run.trainer.algorithm.jit_compile == jit_compile
-        assert run.records[-1, -1] == pytest.approx(np.cos(1) * np.exp(-0.125), rel=0.005)
-        records.append(run.records[:, -1])
+        assert run.trainer.records[-1, -1] == pytest.approx(np.cos(1) * np.exp(-0.125), rel=0.005)
+        records.append(run.trainer.records[:, -1])
     # At the first refresh, rounding picks the optimiser's basis among equal eigenvalues.
     np.testing.assert_allclose(records[1][:5], records[0][:5], rtol=1e-6)
 

@@ -55,8 +55,8 @@ def test_ctrl_c_before_the_error_is_known_has_nothing_to_return():
 
 def steps_of(error, tolerance=None, recipe=None):
     """Where a run ends whose probes read this function of the steps, and its `Goal`."""
-    probes = SimpleNamespace(error=lambda step, part="u": error(step) * (part == "u"))
-    analysis = SimpleNamespace(plan=SimpleNamespace(actions=None, scheme=Mock(is_bang_bang=False)))
+    probes = SimpleNamespace(error=error)
+    analysis = SimpleNamespace(plan=SimpleNamespace(actions=None))
     run = SimpleNamespace(recipe=recipe or td.Recipe(), probes=probes, checks=[], analysis=analysis)
     goal, done = Goal(run, tolerance), 50
     while done < goal.end(done):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -15,6 +16,7 @@ from tdkeras.dynamics.grid import Grid
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.equation.problem import PIDE
 from tdkeras.levy.compound_poisson import CompoundPoisson
+from tdkeras.levy.infinite_activity import InfiniteActivity
 
 tfd = tfp.distributions
 
@@ -64,6 +66,10 @@ def old_dynamics(problem: PIDE, dtype: tf.DType, intervals: int | None, is_paper
 
 def _with_old_laws(problem: PIDE) -> PIDE:
     def old(measure: Any) -> Any:
+        if isinstance(measure, InfiniteActivity):  # its cut-off followed the whole horizon
+            twin = copy.copy(measure)
+            twin.cutoff = measure.cutoff or measure.plain_cutoff(problem.horizon)
+            return twin
         if not isinstance(measure, CompoundPoisson):
             return measure
         law = measure.law.distribution
