@@ -105,5 +105,5 @@ def test_a_gain_where_all_is_cost_has_run_away(fee):
     )
     trainer = run_of(problem, small_recipe(steps=4)).trainer
     for y0 in (0.5, 50.0, -50.0):
-        trainer.done, trainer.records[:, -1] = 4, y0
+        trainer.done, trainer._records = 4, np.full((4, 1), y0)
         assert trainer.has_run_away == (y0 < 0 and not fee)

@@ -31,7 +31,7 @@ def test_a_regime_is_priced_and_stays_on_its_two_values(tmp_path):
 
 def test_an_indifference_price_and_its_non_local_term():
     problem = jump_drivers.indifference_put()
-    solution = td.solve(problem, td.Recipe.quick())
+    solution = td.solve(problem, td.Recipe.quick(steps=2000))
     assert solution.y0 == pytest.approx(-0.190240, rel=3e-3)
     report = solution.verify(paths=512, field=False)
     assert covers(report, -0.190240)

@@ -216,7 +216,7 @@ def test_heavy_tailed_jumps_of_a_state_that_changes_sign():
 @pytest.mark.parametrize(
     ("sizes", "count"), [([0.0], 7), ([0.0, 0.0], 35)], ids=["scalar", "vector"]
 )
-def test_tables_with_sampling_error_are_renewed_often_near_the_end(sizes, late):
+def test_tables_with_sampling_error_are_renewed_often(sizes, count):
     problem = pide(start=[1.0, 1.0], jumps=td.CompoundPoisson(1.0, tfd.Normal(sizes, 0.1)))
     recipe = small_recipe(steps=350)
     with idle_steps():

@@ -56,7 +56,7 @@ class Equation(Setting):
             known = dataclasses.replace(known, typical_actions=ends)
             probe = probe._replace(action=known.trial_actions(len(probe.x)))
         jumps, undivided = check_jumps(
-            self.measures, known.duration, self.rules.dates, self.parameters, probe
+            self.measures, known.duration, self.rules, self.parameters, probe
         )
         return dataclasses.replace(
             known,
@@ -72,7 +72,7 @@ class Equation(Setting):
         """The same if it has no small jumps."""
         if not any(term.small_variance for term in self.jumps):
             return self
-        given = self.duration, self.rules.dates, self.parameters, self.probe, factor
+        given = self.duration, self.rules, self.parameters, self.probe, factor
         return dataclasses.replace(self, jumps=check_jumps(self.measures, *given)[0])
 
     def terminal(self, x: tf.Tensor) -> tf.Tensor:

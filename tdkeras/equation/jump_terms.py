@@ -11,9 +11,10 @@ import tensorflow as tf
 
 from tdkeras.equation.point import Point
 from tdkeras.equation.probe import Box, Probe
+from tdkeras.equation.rules import Rules
 from tdkeras.equation.user_function import UserFunction
 from tdkeras.levy.compensator import cell_rule, check_integrable, short_rule, shortest_rule
-from tdkeras.levy.compound_poisson import CompoundPoisson, LevyMeasure
+from tdkeras.levy.compound_poisson import CompoundPoisson, LevyMeasure, Resolution
 from tdkeras.levy.law_family import LawFamily
 from tdkeras.levy.size_law import Law
 from tdkeras.support import checks
@@ -85,13 +86,11 @@ class JumpTerm(NamedTuple):
 
 
 def check_jumps(
-    given: Any, horizon: float, dates: np.ndarray, box: Box, probe: Probe, finer: float = 1.0
+    given: Any, horizon: float, rules: Rules, box: Box, probe: Probe, finer: float = 1.0
 ) -> list[tuple[JumpTerm, ...]]:
-    """The measures in the parts that are simulated, and as they were given.
-
-    The parts have the law of X right over a short span, and from one of the `dates` to the next.
-    """
-    span = horizon / max(len(np.union1d(dates, horizon)), TUNING.cutoff_spans)
+    """The measures in the parts that are simulated, and as they were given."""
+    span = horizon / len(np.union1d(rules.dates, horizon))
+    need = Resolution(span, min(span, horizon / TUNING.cutoff_spans), bool(rules.boundary), finer)
     divided, whole = [], []
     for entry in [] if given is None else given if isinstance(given, list | tuple) else [given]:
         if not isinstance(entry, LevyMeasure):
@@ -100,7 +99,7 @@ def check_jumps(
                 f"of them; got {checks.describe(entry)}."
             )
         whole.append(_term(*entry.split(horizon), horizon, box, probe))
-        parts = entry.parts(span, finer)
+        parts = entry.parts(need)
         is_whole = len(parts) == 1 and parts[0][1] == whole[-1].small_variance
         divided += whole[-1:] if is_whole else [_term(*p, horizon, box, probe) for p in parts]
     return [tuple(term for term in terms if term.clock_rate > 0) for terms in (divided, whole)]

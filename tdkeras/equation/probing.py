@@ -42,7 +42,7 @@ def probed(setting: Setting, given: Mapping[str, Any]) -> Equation:
         check_events(given["events"], horizon, probe),
         setting.reflection,
     )
-    jumps, undivided = check_jumps(given["jumps"], horizon, rules.dates, setting.parameters, acting)
+    jumps, undivided = check_jumps(given["jumps"], horizon, rules, setting.parameters, acting)
     equation = Equation(
         **vars(setting),
         drift=acting.function("drift", given["drift"], "tx", (setting.dim,)),

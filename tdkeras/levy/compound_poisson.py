@@ -6,7 +6,7 @@ import abc
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import tensorflow as tf
@@ -16,6 +16,15 @@ from tdkeras.levy.size_law import Law
 from tdkeras.support import checks
 
 Effect = str | Callable[..., Any]
+
+
+class Resolution(NamedTuple):
+    """How well the law of X must be kept where small jumps are cut off."""
+
+    span: float  # a time over which it must be right
+    short: float  # a shorter one, as far as about one jump in it can make it so
+    is_watched: bool  # by a boundary; it must then be right over the short time at any cost
+    finer: float = 1.0  # a factor under the cut-off that follows
 
 
 class LevyMeasure(abc.ABC):
@@ -61,11 +70,8 @@ class LevyMeasure(abc.ABC):
         """The jumps that are simulated one by one, and the variance a year of all the others."""
 
     @abc.abstractmethod
-    def parts(self, horizon: float, finer: float = 1.0) -> list[tuple[CompoundPoisson, float]]:
-        """As it is simulated: rare, far jumps are measures of their own, after the common ones.
-
-        Small jumps are cut off so that the law over this time is right, or so many times `finer`.
-        """
+    def parts(self, need: Resolution) -> list[tuple[CompoundPoisson, float]]:
+        """As it is simulated: rare, far jumps are measures of their own, after the common ones."""
 
 
 class CompoundPoisson(LevyMeasure):
@@ -121,10 +127,10 @@ class CompoundPoisson(LevyMeasure):
     def split(self, horizon: float) -> tuple[CompoundPoisson, float]:
         return self, 0.0
 
-    def parts(self, horizon: float, finer: float = 1.0) -> list[tuple[CompoundPoisson, float]]:
+    def parts(self, need: Resolution) -> list[tuple[CompoundPoisson, float]]:
         pieces = [] if callable(self.sizes) else by_rarity(self.law)
         measures = [self._with_jumps(_scaled(self.rate, share), sizes) for sizes, share in pieces]
-        return [measure.split(horizon) for measure in measures or [self]]
+        return [(measure, 0.0) for measure in measures or [self]]
 
     def __repr__(self) -> str:
         rate = (

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow_probability as tfp
 from scipy import special
 
-from tdkeras.levy.compound_poisson import CompoundPoisson, Effect, LevyMeasure
+from tdkeras.levy.compound_poisson import CompoundPoisson, Effect, LevyMeasure, Resolution
 from tdkeras.support import checks
 
 # The skewness and excess kurtosis at the horizon that the default cut-off may lose.
@@ -57,9 +57,14 @@ class InfiniteActivity(LevyMeasure):
         """By the standard deviation over the horizon."""
         return self._choose_cutoff(horizon, np.sqrt(self.variance() * horizon))
 
-    def parts(self, horizon: float, finer: float = 1.0) -> list[tuple[CompoundPoisson, float]]:
-        cutoff = self.cutoff or self._choose_cutoff(horizon, self._typical_move(horizon))
-        return [self._split_at(cutoff / finer)]
+    def parts(self, need: Resolution) -> list[tuple[CompoundPoisson, float]]:
+        cutoff = self.cutoff or self._choose_cutoff(need.short, self._typical_move(need.short))
+        if not (self.cutoff or need.is_watched):  # several jumps in an interval make targets noisy
+            sizes, masses = self._cells(cutoff, self._reach())
+            rates = np.cumsum(masses[:_CELLS] + masses[: _CELLS - 1 : -1])
+            rare = -sizes[min(int(np.searchsorted(rates, 1 / need.short)), _CELLS - 1)]
+            cutoff = max(cutoff, min(rare, self.plain_cutoff(need.span)))
+        return [self._split_at(cutoff / need.finer)]
 
     def _typical_move(self, horizon: float) -> float:
         """The s with horizon × ∫ min(z², s²) ν(dz) = s². Rare far jumps do not inflate it."""

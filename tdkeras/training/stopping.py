@@ -132,16 +132,22 @@ def trained(run: Run, reporter: Reporter, tolerance: float | None) -> Result:
                 shown = None if check.error is None else max(error, moved, check.unresolved)
                 check = check._replace(error=check.error and max(error, moved))
                 warning = _warning(run, verifier, check, tolerance, reason)
-                return Result(run.trained_model(weights), shown, warning, check.average)
+                return Result(
+                    run.trained_model(weights), shown, warning, _average(run, check.average)
+                )
             run.checks.append((done, error))
     except KeyboardInterrupt:
         if not (tolerance and math.isfinite(error := goal.error(run.trainer.done))):
             raise
         warning = _unmet(tolerance, "the run was interrupted", error)
-        latest = (
-            float(run.trainer.records[-1, -1]) if run.analysis.dynamics.equation.average else None
-        )
-        return Result(run.trained_model(run.trainer.weights()), error, warning, latest)
+        return Result(run.trained_model(run.trainer.weights()), error, warning, _average(run))
+
+
+def _average(run: Run, checked: float | None = None) -> float | None:
+    """Without a check, training's own estimate stands in."""
+    if checked is None and run.analysis.dynamics.equation.average:
+        return float(run.trainer.records[-1, -1])
+    return checked
 
 
 def _verifier(run: Run) -> Verifier:
@@ -156,8 +162,9 @@ def _warning(
     doubts = doubts_of_search(run.analysis.plan) + doubts_of_rates(run.analysis, verifier.model)
     doubts += verifier.doubts_of_field()
     if tolerance and run.analysis.plan.follows_driver:
-        given = {"seed": run.seed, "paths": verifier.affordable(TUNING.closing_paths[0])}
-        doubts[:0] = verifier.report(0.0, verifier.equation.state, **given).doubts[::-1]
+        paths = verifier.affordable(TUNING.closing_paths[0])
+        report = verifier.report(0.0, verifier.equation.state, seed=run.seed, paths=paths)
+        doubts[:0] = report.doubts[::-1]
     if tolerance and check.error is None:
         return f"The `tolerance` is not checked: {check.finding}."
     if tolerance and reason and check.error:

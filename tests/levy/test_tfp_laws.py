@@ -10,6 +10,7 @@ import tensorflow_probability as tfp
 from scipy import integrate, special, stats
 
 import tdkeras as td
+from tdkeras.levy.compound_poisson import Resolution
 from tdkeras.levy.size_law import Law
 
 tfd, tfb = tfp.distributions, tfp.bijectors
@@ -276,7 +277,7 @@ def test_laws_are_sampled_and_integrated_on_the_cpu(monkeypatch):
 )
 def test_rare_sizes_become_measures_of_their_own(sizes, shares, rare_mean, effect):
     whole = td.CompoundPoisson(3, sizes, effect, per_coordinate=True)
-    parts = [part for part, _ in whole.parts(1.0)]
+    parts = [part for part, _ in whole.parts(Resolution(1.0, 1.0, False))]
     np.testing.assert_allclose([part.rate / 3 for part in parts], shares, rtol=1e-5)
     assert parts[-1].law.mean() == pytest.approx(rare_mean)
     compensator = sum(part.rate * part.mean_effect for part in parts)
@@ -285,7 +286,9 @@ def test_rare_sizes_become_measures_of_their_own(sizes, shares, rare_mean, effec
 
 
 def test_parts_share_a_callable_rate():
-    parts = td.CompoundPoisson(lambda t, x, level: level * t, tfd.Empirical(CRASH)).parts(1.0)
+    parts = td.CompoundPoisson(lambda t, x, level: level * t, tfd.Empirical(CRASH)).parts(
+        Resolution(1.0, 1.0, False)
+    )
     rates = [part.rate(2.0, None, level=3.0) for part, _ in parts]
     assert rates == pytest.approx([6 - 3e-4, 3e-4])
     assert list(inspect.signature(parts[1][0].rate).parameters) == ["t", "x", "level"]
@@ -302,5 +305,5 @@ def test_ordinary_laws_stay_whole():
     measures = [td.CompoundPoisson(1, sizes) for sizes in ordinary]
     measures += [td.catalogue.kou_call().jumps, td.catalogue.nig_call().jumps.split(1.0)[0]]
     for measure in measures:
-        assert measure.parts(1.0) == [(measure, 0.0)]
-    assert len(td.catalogue.nig_call().jumps.parts(1.0)) == 1
+        assert measure.parts(Resolution(1.0, 1.0, False)) == [(measure, 0.0)]
+    assert len(td.catalogue.nig_call().jumps.parts(Resolution(1.0, 1.0, False))) == 1

@@ -100,7 +100,7 @@ def test_refining_fits_the_equation_and_not_the_network(family, capsys):
     quotes, fixed = price(1 - left, x, **POINT), {"intensity": 1.4, "fall": -0.15}
     fit = functools.partial(poor.calibrate, 1 - left, x, quotes, parameters=fixed)
     assert abs(fit(transform=implied, refine=False).parameters["vol"] - 0.2) > 0.005
-    refined = fit(transform=implied, paths=256, progress=True)  # as it has its problem
+    refined = fit(transform=implied, paths=1024, progress=True)  # as it has its problem
     assert refined.parameters["vol"] == pytest.approx(0.2, abs=0.001)
     truth = price(1 - left, x, **refined.parameters) - quotes
     assert (np.abs(refined.residuals - truth) < refined.pricing_error).sum() >= 5

@@ -15,7 +15,7 @@ from tdkeras.analysis.volatility import is_separable
 from tdkeras.dynamics.grid import Grid
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.equation.problem import PIDE
-from tdkeras.levy.compound_poisson import CompoundPoisson
+from tdkeras.levy.compound_poisson import CompoundPoisson, Resolution
 from tdkeras.levy.infinite_activity import InfiniteActivity
 
 tfd = tfp.distributions
@@ -33,8 +33,8 @@ class _Ungrouped(Dynamics):
 class _Undivided(CompoundPoisson):
     """Rare, far jumps were no measure of their own."""
 
-    def parts(self, horizon: float, finer: float = 1.0) -> list[tuple[CompoundPoisson, float]]:
-        return [self.split(horizon)]
+    def parts(self, need: Resolution) -> list[tuple[CompoundPoisson, float]]:
+        return [(self, 0.0)]
 
 
 class _Unsnapped(Grid):
