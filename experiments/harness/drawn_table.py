@@ -45,7 +45,7 @@ def table(runs: dict[str, Result]) -> str:
     right = sum(map(_is_right, runs.values()))
     silent = [_outcome(run) for run in runs.values()].count("wrong in silence")
     lines.append(
-        f"{right} of {len(runs)} are within 1% at the start, with any policy losing under 1%; "
+        f"{right} of {len(runs)} are within 1% at the start, with a policy that loses under 1%; "
         f"{silent} wrong in silence."
     )
     return "\n".join(lines)
