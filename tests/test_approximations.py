@@ -106,6 +106,19 @@ def test_a_table_that_ends_short_of_the_paths_is_refused():
         td.solve(problem)
 
 
+def test_only_a_payoff_without_bound_has_its_scale_cut_in_a_tail():
+    plan = analyse(CASES["wild_call"].build(), small_recipe()).plan
+    assert plan.scales.value_scale < 1e5
+    front = pide(
+        start=[5.0],
+        horizon=2.0,
+        diffusion=1.0,
+        driver=lambda t, x, u, z: 2 * u * (1 - u),
+        terminal=lambda x: 0.5 * tf.exp(-2 * x[:, 0] ** 2),
+    )
+    assert analyse(front, small_recipe()).plan.scales.value_scale > 1e-3
+
+
 def test_float64_is_used_only_for_a_coordinate_that_moves():
     assert untrained(CASES["far_band"].build()).model.dtype == "float64"
     assert untrained(pide(start=[1.0, 1e8], diffusion=[0.2, 0.0])).model.dtype == "float32"

@@ -50,8 +50,10 @@ def scales_of(
     mean, scale = measured[:2] if measured else value_range(dynamics, pilot)
     if pilot.is_exploring.any() and not measured and 0 < np.mean(g != 0) < 1:
         # The furthest of the paths that seek a tail must not set the scale for all the others.
-        usual = float(np.median(np.abs(g[g != 0])))
-        mean, scale = (mean * usual / scale, usual) if scale > 10 * usual else (mean, scale)
+        # That holds for a g that grows without bound from a kink, and not for one that fades away.
+        low, usual, high, most = np.quantile(np.abs(g[g != 0]), [0.1, 0.5, 0.95, 1]).tolist()
+        if scale > 10 * usual and most > 10 * high and low > 1e-3 * usual:
+            mean, scale = mean * usual / scale, usual
     signs = _is_never_negative(dynamics, pilot), _terminal_is_finite(dynamics, pilot)
     shape = dynamics.equation.terminal
     if measured:  # g may be absent, or far steeper than u; a plane with u's spread serves

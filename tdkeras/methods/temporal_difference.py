@@ -114,8 +114,9 @@ class TemporalDifference(Algorithm):
             if is_broad
             else TUNING.usual_intervals + min(grid.spans - 1, TUNING.free_dates)
         )
-        # In a tail the output is about log u, where the same jitter costs far more.
-        peak = TUNING.learning_rates[switches or (grid.intervals <= short and not self.plan.tail)]
+        # Where u comes from afar, a tail or growth magnifies the same jitter.
+        is_mild = grid.intervals <= short and not self.plan.exploration
+        peak = TUNING.learning_rates[switches or is_mild]
         fall = (TUNING.steps_at_the_peak / (step + 1)) ** 0.75 * (TUNING.broad_rate**is_broad)
         if self.last_step:
             fall = (1 - step / (self.last_step + 0.5)) ** 3
