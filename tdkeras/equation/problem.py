@@ -58,6 +58,7 @@ class PIDE:
         reflection: a `Reflection`, whose box X is kept in.
         parameters: `{name: (low, high)}`, to solve for every value in that box at once.
         control: a `Control`, for an action that the coefficients depend on.
+        interventions: a list of `Intervention`s, by which X may be moved at once.
         state_bounds: `(low, high)`, each `[d]` and maybe infinite: a box that X must stay in. An
             action that would leave it is not allowed.
         average: whether to seek the long-run reward for each unit of time. The horizon is then
@@ -81,6 +82,7 @@ class PIDE:
     reflection: Reflection | None = None
     parameters: Any = None
     control: Control | None = None
+    interventions: Any = None
     state_bounds: Any = None
     average: bool = False
     exact: Callable[..., Any] | None = None
