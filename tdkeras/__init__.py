@@ -17,6 +17,7 @@ __all__ = [
     "Control",
     "Event",
     "ExtrapolationWarning",
+    "Intervention",
     "NormalInverseGaussian",
     "PaperRecipe",
     "Progress",
@@ -56,6 +57,7 @@ _check_backend()
 from tdkeras import catalogue, finance, plots
 from tdkeras.equation.conditions import Boundary, Event
 from tdkeras.equation.control import Control
+from tdkeras.equation.interventions import Intervention
 from tdkeras.equation.problem import PIDE
 from tdkeras.equation.reflection import Reflection
 from tdkeras.levy.compound_poisson import CompoundPoisson

@@ -35,6 +35,7 @@ from tdkeras.training import stopping, workers
 from tdkeras.training.callbacks import Callback, Reporter
 from tdkeras.training.replicas import Replicas
 from tdkeras.training.run import Run, Snapshot
+from tdkeras.training.scouting import scouted
 from tdkeras.verification.closing_check import AccuracyWarning
 
 
@@ -105,7 +106,12 @@ def solve(
                 analysis = Analysis.following(problem.equation, snapshot.plan, model.dtype, seed)
             else:
                 given = seed, tolerance, replicas.count, known and known.rule
-                analysis = analyse(problem, recipe, *given, announce=bar.set_description)
+                analysed = functools.partial(analyse, problem, recipe, *given, bar.set_description)
+                if problem.equation.rules.interventions and isinstance(recipe, Recipe):
+                    reporter = Reporter(bar, (), "seeking a first rule")
+                    analysis, known = scouted(analysed, recipe, seed, replicas, reporter, known)
+                else:
+                    analysis = analysed()
                 model = build_network(analysis, recipe)
             identity = _identity(problem, analysis, model, checkpoints)
         if replicas.has_workers:

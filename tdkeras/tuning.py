@@ -87,6 +87,22 @@ class Tuning:
     exploration: float = 0.5
     """The widest deviation of an exploring shift, in the action's scales."""
 
+    # Interventions.
+    steps_per_scouting_step: int = 7
+    """A run that seeks a first rule takes the recipe's steps over this."""
+    most_guides: int = 4
+    """Of those runs."""
+    guides_agree: float = 3.0
+    """They end once no scale of their paths has changed by more than this factor."""
+    costs_per_cycle: float = 4.0
+    """The first guess at a cycle: until the running reward has changed by so many fixed costs."""
+    intervals_per_cycle: int = 24
+    """Of the most frequent intervention, if it may be made at any time."""
+    cycles_per_lifetime: int = 4
+    """Under a long-run average."""
+    most_in_turn: int = 32
+    """A rule that makes so many at once, for a gain, would earn without limit."""
+
     # Where paths go.
     plain_entropy: float = 8.0
     """Plain paths find what lies within this relative entropy, as there are far more than e⁸."""

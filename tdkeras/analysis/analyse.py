@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from tdkeras.analysis.boundary import check_slope, exit_rate
 from tdkeras.analysis.exploration import Exploring, exploration_of
+from tdkeras.analysis.guide import Guide, first_guide
 from tdkeras.analysis.integrability import check_nonlocal_term
 from tdkeras.analysis.limits import check_size
 from tdkeras.analysis.pilot import Pilot, run_pilot
@@ -26,7 +27,7 @@ from tdkeras.analysis.step_error import (
     refined_intervals,
 )
 from tdkeras.analysis.stiffness import Stiffness, stiffness_of
-from tdkeras.analysis.time_scale import with_lifetime, with_time_scale
+from tdkeras.analysis.time_scale import with_cycle, with_lifetime, with_time_scale
 from tdkeras.analysis.volatility import is_level, is_separable
 from tdkeras.decisions.first_policy import FirstPolicy
 from tdkeras.dynamics.feedback import Feedback
@@ -54,7 +55,7 @@ class Analysis(NamedTuple):
     def following(cls, equation: Equation, plan: Plan, dtype: str, seed: int) -> Analysis:
         dynamics = Dynamics(plan.applied_to(equation), tf.as_dtype(dtype), plan.scheme)
         policy = Exploring(dynamics, plan.exploration, plan.actions)
-        return cls(plan, dynamics, run_pilot(dynamics, policy, np.random.default_rng(seed)))
+        return cls(plan, dynamics, run_pilot(dynamics, policy, np.random.default_rng(seed), plan.guide))
 
     @property
     def first_policy(self) -> Feedback:
@@ -73,10 +74,12 @@ def analyse(
     replicas: int = 1,
     rule: Field | None = None,
     announce: Callable[[str], Any] = lambda phase: None,
+    guide: Guide | None = None,
 ) -> Analysis:
     announce("probing the equation")
     equation, found, actions, dtype = with_time_scale(problem.equation), None, None, recipe.dtype
-    if equation.control or equation.time_scale or equation.state_bounds:
+    impulses = equation.rules.interventions
+    if equation.control or equation.state_bounds or (equation.time_scale and not impulses):
         # The grid is not known yet, so only what no grid would mend is refused.
         check_size(equation, recipe, recipe.paths // replicas, sys.maxsize)
         if equation.control and equation.control.initial and not rule:
@@ -89,7 +92,12 @@ def analyse(
             equation = with_lifetime(equation, found.lifetime, found.rate, found.values.average)
         dtype = dtype if found.fits_float32 else "float64"
     check_nonlocal_term(equation)
+    if impulses:
+        guide = guide or _first_guide(equation, actions, seed)
+        equation = with_cycle(equation, guide)
     stiffness, fewest = stiffness_of(equation), _fewest_intervals(equation, tolerance)
+    if guide and not equation.time_scale:
+        fewest = max(fewest, _intervals_for_cycles(equation, guide))
     if actions and found:
         stiffness = stiffness._replace(rates=stiffness.rates | {"control": found.rate})
 
@@ -104,6 +112,8 @@ def analyse(
         else:
             scheme = found.scheme(found.grid(recipe.intervals or found.intervals(least)))
             scheme = scheme._replace(limits_actions=limits_actions)
+            if guide:
+                scheme = scheme._replace(trial_rate=guide.rate / 2, sizes=guide.sizes)
         check_size(equation, recipe, recipe.paths // replicas, scheme.grid.intervals)
         return scheme
 
@@ -114,7 +124,8 @@ def analyse(
             Dynamics(equation, tf.as_dtype(dtype), scheme),
             np.random.default_rng(seed),
         )
-        return dynamics, run_pilot(dynamics, Exploring(dynamics, exploration, actions), rng), rng
+        policy = Exploring(dynamics, exploration, actions)
+        return dynamics, run_pilot(dynamics, policy, rng, guide), rng
 
     announce("simulating pilot paths")
     dynamics, pilot, rng = piloted(first)
@@ -143,7 +154,7 @@ def analyse(
         dynamics, pilot, rng = piloted(scheme_for(stiffness, fewest[0])._replace(**seen))
     guess = stiffness.intervals(fewest[0])
     is_doubtful = seen.get("is_rough") or (
-        guess > max(fewest[0], TUNING.usual_intervals) and not actions
+        guess > max(fewest[0], TUNING.usual_intervals) and not (actions or guide)
     )
     if recipe.intervals:  # only the checks then need to know
         is_doubtful = seen.get("is_rough") and guess <= TUNING.most_intervals
@@ -185,14 +196,29 @@ def analyse(
             pilot,
             rng,
             exploration.rewards if exploration else ALL_REWARDS,
-            found and found.values,
+            guide.values if guide else found and found.values,
             # Through the action, only a singular reward is steep. Else a first policy's flaws are.
             _following(dynamics, actions if actions and np.any(actions.side) else None),
         ),
         equation.time_scale,
         dynamics.rules.outcomes > 1,
+        guide,
     )
     return Analysis(plan, dynamics, pilot)
+
+
+def _first_guide(equation: Equation, actions: FirstPolicy | None, seed: int) -> Guide:
+    stiffness = stiffness_of(equation)
+    scheme = stiffness.scheme(stiffness.grid(stiffness.intervals()))
+    dynamics = Dynamics(equation, tf.float64, scheme._replace(least_jump_rate=0.0))
+    return first_guide(dynamics, _following(dynamics, actions), np.random.default_rng(seed))
+
+
+def _intervals_for_cycles(equation: Equation, guide: Guide) -> tuple[int, str]:
+    assert equation.rules.interventions
+    wanted = TUNING.intervals_per_cycle * equation.horizon / guide.cycle
+    wanted = np.clip(wanted, TUNING.long_paths, TUNING.limit_of_intervals // 4)
+    return round(wanted) * equation.rules.interventions.at_any_time, "for the `interventions`"
 
 
 def seen_on_paths(

@@ -146,14 +146,14 @@ class PayingDrifts(NamedTuple):
 def exploration_of(dynamics: Dynamics, pilot: Pilot) -> Exploration | None:
     """`None` if plain paths go wherever u comes from."""
     equation, rules = dynamics.equation, dynamics.rules
-    equation = dynamics.equation
-    if not equation.has_diffusion or (equation.time_scale and not equation.has_girsanov_drift):
+    is_local = equation.time_scale or rules.interventions
+    if not equation.has_diffusion or (is_local and not equation.has_girsanov_drift):
         return None
     x = tf.constant(pilot.final_x[:PATHS])
     t, horizon = pilot.t[: len(x)], equation.duration + 0 * x[:, 0]
     g, slope = value_and_slope(lambda y: rules.final_value(horizon, y, equation.terminal), x)
     z = np.nan_to_num(dynamics.diffusion.transposed(Point(tf.constant(t), x), slope))
-    distant = None if equation.time_scale else distant_sources(dynamics, pilot, g.numpy(), z)
+    distant = None if is_local else distant_sources(dynamics, pilot, g.numpy(), z)
     if equation.has_girsanov_drift and (found := _of_driver(dynamics, pilot, g, z)):
         return found._replace(distant=distant)
     return distant and Exploration(0.0, 1.0, np.empty(0, int), ALL_REWARDS, distant)

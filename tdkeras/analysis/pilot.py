@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.analysis.domain import Domain
+from tdkeras.analysis.guide import Guide
 from tdkeras.dynamics import training_paths
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.lattice import Lattice
@@ -52,7 +53,10 @@ class Pilot(NamedTuple):
         return ~tf.reduce_all((low <= x) & (x <= high), axis=1)
 
 
-def run_pilot(dynamics: Dynamics, policy: Feedback, rng: np.random.Generator) -> Pilot:
+def run_pilot(
+    dynamics: Dynamics, policy: Feedback, rng: np.random.Generator, guide: Guide | None = None
+) -> Pilot:
+    """Under a `guide`, paths begin again at its points before they have strayed far from them."""
     equation, grid = dynamics.equation, dynamics.grid
     length, count = grid.intervals, PATHS
     if time_scale := equation.time_scale:
@@ -72,6 +76,13 @@ def run_pilot(dynamics: Dynamics, policy: Feedback, rng: np.random.Generator) ->
 
     # An exploring action may lead to ruin. That path begins again.
     restarts = Restarts(starts, (lambda y, _: ~is_sound(y)) if equation.control else None)
+    if guide:
+        marks, chosen = grid.marks(1), rng.choice(len(guide.x), count)
+        places = np.append(0.0, np.cumsum(np.repeat(1 / grid.counts, grid.counts)))
+        known = np.minimum(np.interp(guide.t, marks, places), places[-2]), guide.x
+        paths = PathState(*(tf.constant(np.where(np.arange(count) % 8 == 0, own.numpy().T, part[chosen].T).T, dynamics.dtype) for own, part in zip(starts, known, strict=True)))
+        chance = min(2 * grid.knots[-1] / grid.intervals / guide.cycle, 0.5)
+        restarts = Restarts(paths, lambda y, uniform: ~is_sound(y) | (uniform < chance))
 
     @Program
     def step(before: PathState, seed: tf.Tensor, tables: Tables) -> tuple[PathStep, tf.Tensor]:
@@ -109,7 +120,7 @@ def run_pilot(dynamics: Dynamics, policy: Feedback, rng: np.random.Generator) ->
             )
         if index % stride == 0 or index >= count - 5:
             visited.append(moved)
-            if dynamics.equation.has_raw_jumps:
+            if equation.has_raw_jumps or guide:
                 moves.append(np.stack([before.x, moved.x - before.x])[..., : equation.dim])
     progress, x = (np.stack(part) for part in zip(*visited, strict=True))
     t, own = grid.time(tf.constant(progress)).numpy(), x[..., : equation.dim]

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from tdkeras.analysis.exploration import Exploration
+from tdkeras.analysis.guide import Guide
 from tdkeras.analysis.scales import Scales
 from tdkeras.analysis.smoothness import Smoothness
 from tdkeras.analysis.stiffness import Stiffness
@@ -35,6 +36,7 @@ class Plan(Record):
     scales: Scales
     time_scale: TimeScale | None = None  # without a horizon
     has_choices: bool = False  # among the moves of an event
+    guide: Guide | None = None  # under interventions
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
@@ -50,14 +52,19 @@ class Plan(Record):
         return self.scheme.is_rough or bool(self.actions and "reflection" in self.stiffness.rates)
 
     @property
+    def has_policy(self) -> bool:
+        """Whether one is learned, for a control or for interventions."""
+        return bool(self.actions or self.guide)
+
+    @property
     def explores(self) -> bool:
         """Whether the pilot's paths may go elsewhere than those of the solution."""
-        return bool(self.exploration or self.actions or self.has_choices)
+        return bool(self.exploration or self.has_policy or self.has_choices)
 
     @property
     def sums_whole_paths(self) -> bool:
         """Whether errors of u can come back through the policy or time, or have far to travel."""
-        return bool(self.actions or self.time_scale) or self.intervals > TUNING.long_paths
+        return bool(self.has_policy or self.time_scale) or self.intervals > TUNING.long_paths
 
     @property
     def follows_driver(self) -> bool:
@@ -87,7 +94,7 @@ class Plan(Record):
             step += f"; CIR draws for coordinates {scheme.cir.columns.tolist()}"
         if scheme.lattice and scheme.lattice.spacing.any():
             step += f"; coordinates {np.flatnonzero(scheme.lattice.spacing).tolist()} on a lattice"
-        paths = ["controlled" if self.actions else "plain"]
+        paths = ["controlled" if self.has_policy else "plain"]
         if self.follows_driver:
             paths.append("with the Girsanov drift f_z")
         if self.exploration:

@@ -107,7 +107,7 @@ def _terminal_is_finite(dynamics: Dynamics, pilot: Pilot) -> bool:
 def _is_never_negative(dynamics: Dynamics, pilot: Pilot) -> bool:
     # A policy that minimises seeks the floor, where a softplus would distort u.
     control = dynamics.equation.control
-    if dynamics.equation.average:
+    if dynamics.equation.average or dynamics.rules.interventions:
         return False
     if control and (control.sign < 0 or dynamics.equation.state_bounds):
         return False
@@ -125,6 +125,9 @@ def keeps_sign(dynamics: Dynamics, pilot: Pilot, sign: int) -> bool:
     values = [payoff, _driver_at(dynamics, pilot, 0.0)]
     if rules.obstacle and sign < 0:
         values.append(rules.obstacle(t, x))
+    if rules.interventions and dynamics.sizes:
+        sizes = tf.constant(dynamics.sizes.centre, x.dtype) + 0 * t[:, None, None]
+        values.append(rules.interventions.outcomes(t, x, sizes).reward)
     if rules.reflection:
         values.append(rules.reflection.reward)
     if rules.boundary and rules.boundary.value:

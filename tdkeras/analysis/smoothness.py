@@ -64,6 +64,9 @@ def _smoothness(dynamics: Dynamics, pilot: Pilot, held: np.ndarray) -> Smoothnes
             functions += [_with_size(term.effect, z) for z in sizes]
     if integrand := equation.integrand:
         functions.append(lambda s, y: integrand(s, y, 0 * s + 0.1 * typical_u, 0.1 * y))
+    if (impulses := dynamics.rules.interventions) and dynamics.sizes:
+        for each, size in zip(impulses.members[:_PROBED_EVENTS], dynamics.sizes.centre, strict=False):
+            functions += [_with_size(f, size[: len(each.low)]) if len(each.low) else f for f in each[:2]]
     final_t, obstacle = np.zeros(len(pilot.final_x)), equation.obstacle
     noise = boundary_noise_of(dynamics, pilot)
     if boundary := equation.rules.boundary:
@@ -75,8 +78,9 @@ def _smoothness(dynamics: Dynamics, pilot: Pilot, held: np.ndarray) -> Smoothnes
         terminal=is_differentiable(lambda _, y: equation.terminal(y), final_t, pilot.final_x, held),
         dynamics=(crosses_smoothly or not boundary)
         and all(is_differentiable(function, t, x, held) for function in functions if function),
-        obstacle_in_time=obstacle is not None
-        and is_differentiable(
+        obstacle_in_time=bool(impulses)
+        if obstacle is None
+        else is_differentiable(
             lambda _, y: obstacle(y[:, 0], y[:, 1:]),
             t,
             np.column_stack([t, x]),
@@ -138,7 +142,7 @@ def _falls_at_boundary(dynamics: Dynamics, pilot: Pilot) -> bool:
     return bool(np.any(rules.obstacle(*where) > rules.boundary.value(*where)))
 
 
-def _with_size(effect: UserFunction, z: np.ndarray) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
+def _with_size(effect: Any, z: np.ndarray) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
     return lambda t, x: effect(t, x, tf.zeros_like(t)[:, None] + tf.constant(z, t.dtype))
 
 

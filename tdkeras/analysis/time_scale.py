@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import integrate
 
+from tdkeras.analysis.guide import Guide
 from tdkeras.analysis.pilot import PATHS
 from tdkeras.analysis.readings import discounts
 from tdkeras.analysis.stiffness import stiffness_of
@@ -39,7 +40,23 @@ def with_time_scale(equation: Equation) -> Equation:
     """The same problem. Without a horizon it now knows its times, unless the search finds them."""
     if not equation.time_scale or equation.control or equation.average:
         return equation
+    if equation.rules.interventions:  # paths that are left alone may grow faster than any discount
+        discount = np.median(discounts(equation, equation.states_near()))
+        if discount > 0:
+            return with_lifetime(equation, 1 / discount, 0.0)
     return with_lifetime(equation, _lifetime(_trial(_dynamics(equation))), 0.0)
+
+
+def with_cycle(equation: Equation, guide: Guide) -> Equation:
+    """The interval also resolves the time between two interventions of a kind."""
+    if not equation.time_scale:
+        return equation
+    lifetime, interval, _ = equation.time_scale
+    if equation.average:
+        lifetime = TUNING.cycles_per_lifetime * guide.cycle
+        interval = with_lifetime(equation, lifetime, 0.0).time_scale.interval
+    interval = min(interval, guide.cycle / TUNING.intervals_per_cycle)
+    return equation.measured(TimeScale(lifetime, interval, guide.values.average))
 
 
 def with_lifetime(

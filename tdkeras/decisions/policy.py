@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.decisions.action_set import ActionSet
+from tdkeras.decisions.intervening import Intervener, at_best
 from tdkeras.equation.point import Point
 from tdkeras.equation.rules import Field, Network, Rules
 
@@ -23,7 +24,9 @@ class Policy:
         rule: Field | None = None,
         chooser: Network | None = None,
         margin: float = 0.0,
+        intervener: Intervener | None = None,
     ) -> None:
+        self.intervener = intervener
         self.actions, self.rule, self.chooser, self._margin = actions, rule, chooser, margin
 
     def point(self, t: tf.Tensor, x: tf.Tensor, h: Any = None) -> Point:
@@ -42,6 +45,13 @@ class Policy:
         worth = self.worth_of_outcomes(rules, t, states, uniform)
         return rules.picked(rules.followed(t, states, worth), states[-1])
 
+    def intervened(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The state after the interventions at t, and their reward."""
+        if not self.intervener:
+            return x, tf.zeros_like(t)
+        made = self.intervener(t, x)
+        return made.state, made.reward
+
     def worth_of_outcomes(
         self, rules: Rules, t: tf.Tensor, states: list[tf.Tensor], uniform: tf.Tensor
     ) -> tf.Tensor:
@@ -50,7 +60,7 @@ class Policy:
         Each path has its own preference, or all would use up their rights at the same pace.
         """
         if self.chooser:
-            return rules.carrying_on(t, states, self.chooser)[0]
+            return at_best(rules, t, states, rules.carrying_on(t, states, self.chooser)[0], self.intervener)
         chances = np.random.default_rng(0).dirichlet([_EVENNESS] * rules.outcomes, t.shape[0])
         ends = tf.constant(np.cumsum(chances, axis=1)[:, :-1].T, t.dtype)
         index = tf.reduce_sum(tf.cast(ends < uniform, tf.int32), axis=0)

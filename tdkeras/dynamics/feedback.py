@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from tdkeras.decisions.intervening import Intervener
 from tdkeras.decisions.policy import Policy
 from tdkeras.dynamics.local import Local, local_solution
 from tdkeras.dynamics.process import Draw, Dynamics
@@ -43,8 +44,10 @@ class Feedback(Policy):
         rule: Field | None = None,
         network: Network | None = None,
         chooser: Network | None = None,
+        intervener: Intervener | None = None,
     ) -> None:
-        super().__init__(dynamics.actions, rule, chooser or network, dynamics.grid.margin)
+        margin = dynamics.grid.margin
+        super().__init__(dynamics.actions, rule, chooser or network, margin, intervener)
         self._dynamics, self._network = dynamics, network
 
     def girsanov_drift(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from tdkeras.decisions.intervening import Intervener, at_best
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.equation.point import Point
 from tdkeras.equation.rules import Network
@@ -38,7 +39,7 @@ def local_solution(dynamics: Dynamics, network: Network, point: Point) -> Local:
 
 
 def arrival_solution(
-    dynamics: Dynamics, network: Network, t: tf.Tensor, states: list[tf.Tensor], action: Any
+    dynamics: Dynamics, network: Network, t: tf.Tensor, states: list[tf.Tensor], action: Any, intervener: Intervener | None
 ) -> Local:
     """Just before t, which may be a date or the horizon. Its slopes are zero unless f reads z."""
     rules, margin, needs_z = (
@@ -50,7 +51,7 @@ def arrival_solution(
     def evaluate(y: tf.Tensor) -> tuple[Any, ...]:
         met = rules.states(t, y) if needs_z else states  # a tape must see the events' moves too
         continuation, nonlocal_term = rules.carrying_on(t, met, network)
-        u = rules.settle(t, met, continuation, margin)
+        u = rules.settle(t, met, at_best(rules, t, met, continuation, intervener), margin)
         if rules.outcomes > 1:  # they differ only on a date, where neither of these is read
             continuation, nonlocal_term = (a[: y.shape[0]] for a in (continuation, nonlocal_term))
         return continuation, u, nonlocal_term

@@ -118,6 +118,7 @@ class Dynamics:
             )
         self.controls_rates = any(process.rate_is_controlled for process in self.jumps)
         self.lattice, self.actions = scheme.lattice, None
+        self.trial_rate, self.sizes = scheme.trial_rate, scheme.sizes
         self._keeps_up = bool(scheme.highest_rates)
         if control := equation.control:
             typical_actions, is_limited = (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from tdkeras.decisions.intervening import Sizes
 from tdkeras.dynamics.cir import CirCoordinates
 from tdkeras.dynamics.grid import Grid
 from tdkeras.dynamics.lattice import Lattice
@@ -23,4 +24,6 @@ class Scheme(NamedTuple):
     is_bang_bang: bool = False  # whether the Hamiltonian is linear in the action, but for kinks
     lags_policy: bool = False  # whether the policy acts faster than the grid resolves
     limits_actions: bool = True  # by the state's bounds; training need not, if paths keep off them
+    trial_rate: float = 0.0  # of interventions that training paths make at random
+    sizes: Sizes | None = None  # of those
     highest_rates: tuple[float, ...] = ()  # of each measure, if paths outgrow the typical ones

@@ -102,7 +102,8 @@ class Simulator:
         before = tf.constant(x, self.dynamics.dtype)
         rules, half = self.dynamics.rules, 0 * marks[0] + 0.5
         after = self.policy.chosen(rules, marks[0], rules.states(marks[0], before), half)
-        return marks, Arrival(before, after, tf.zeros(len(x), tf.bool))
+        after, reward = self.policy.intervened(marks[0], after)
+        return marks, Arrival(before, after, tf.zeros(len(x), tf.bool), reward)
 
     def _tables(self, intervals: int, rng: np.random.Generator) -> Iterator[Tables]:
         lifetime = 1 + intervals // self._tables_a_walk
@@ -154,13 +155,14 @@ class Simulator:
         point = self.policy.point(t, x, interval.h)
         draw, ratio = self.policy.sampled(point, interval.h, chance.draw)
         given = point, interval, draw, tables, chance.crossing
-        step, (before, after, is_absorbed) = advance(dynamics, self.policy, *given)
+        step, (before, after, is_absorbed, reward) = advance(dynamics, self.policy, *given)
         is_absorbed |= dynamics.rules.is_absorbed(t + dynamics.grid.margin, x)
         moves = ((end > t) & ~is_absorbed)[:, None]
         arrival = Arrival(
             tf.where(moves, before, start.before),
             tf.where(moves, after, x),
             is_absorbed & (end > t),
+            tf.where(moves[:, 0], reward, start.reward),
         )
         leap = (step.move.begin - x) + (step.move.x - step.move.end)
         return Step(

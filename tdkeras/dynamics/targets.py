@@ -58,7 +58,7 @@ def td_target(
         return local.f - tf.reduce_sum(repeat(theta, copies) * local.z, 1)
 
     def worth(states: list[tf.Tensor]) -> tf.Tensor:
-        there = arrival_solution(dynamics, network, step.end, states, many.action)
+        there = arrival_solution(dynamics, network, step.end, states, many.action, policy.intervener)
         if equation.reads_jumps and rules.events:  # the network's U is that after the events
             earlier = tf.where(last, repeat(here.nonlocal_term, count), there.nonlocal_term)
             at = there.arguments | {"nonlocal_term": earlier}

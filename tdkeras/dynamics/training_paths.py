@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
+from tdkeras.decisions.intervening import at_random
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.process import Dynamics, Noise, Tables
-from tdkeras.dynamics.transition import advance
+from tdkeras.dynamics.transition import Transition, advance
 from tdkeras.equation.equation import Equation
 from tdkeras.equation.point import Point
 from tdkeras.tuning import TUNING
+
+
+_OBEYING = 0.25  # above this draw a path that explores puts an intervention off
 
 
 class PathState(NamedTuple):
@@ -32,20 +37,26 @@ class PathNoise(NamedTuple):
     path: Noise
     # Uniform: the grid offset or the end, the rewind, the next start, the crossing.
     choices: tf.Tensor
+    trials: Any = ()  # uniform: whether to intervene as the policy would not, and how
 
     def to_the_end(self, is_wanted: tf.Tensor, is_endless: bool) -> PathNoise:
         """The same, or one on which no path is rewound or ends at random."""
         offset, rewind, *rest = tf.unstack(self.choices, axis=-1)
         offset = tf.where(is_wanted & is_endless, 1 + 0 * offset, offset)
         rewind = tf.where(is_wanted, 0.5 + 0 * rewind, rewind)
-        return self._replace(choices=tf.stack([offset, rewind, *rest], axis=-1))
+        trials = tf.nest.map_structure(lambda a: tf.where(is_wanted, _OBEYING + 0 * a, a), self.trials)
+        return PathNoise(self.path, tf.stack([offset, rewind, *rest], axis=-1), trials)
 
 
 def path_noise(dynamics: Dynamics, seed: tf.Tensor, rows: int) -> PathNoise:
     first, second = tf.unstack(tf.random.split(seed, 2))
     columns = 4 if dynamics.rules.boundary else 3
     choices = tf.random.stateless_uniform([rows, columns], second, dtype=dynamics.dtype)
-    return PathNoise(dynamics.noise(first, rows), choices)
+    trials: Any = ()
+    if dynamics.sizes:
+        shape = rows, 2 + dynamics.sizes.centre.shape[1]
+        trials = tf.random.stateless_uniform(shape, second + 1, dtype=dynamics.dtype)
+    return PathNoise(dynamics.noise(first, rows), choices, trials)
 
 
 class PathStep(NamedTuple):
@@ -73,7 +84,11 @@ def step_or_restart(
     draw = dynamics.draw(interval.h, noise.path, tables, rates)
     draw = policy.applied(point, interval.h, draw)
     given = point, interval, draw, tables, noise.choices[:, -1]
-    step, (arrived, after, is_absorbed) = advance(dynamics, policy, *given)
+    step, (arrived, after, is_absorbed, _) = advance(dynamics, policy, *given)
+    obeys: Any = True
+    if dynamics.sizes:
+        explored = _explored(dynamics, step, interval.h, after, noise.trials, bool(policy.intervener))
+        obeys, after = tf.reduce_all(explored == after, axis=1), explored
     finished = progress >= grid.spans
     rewound = (interval.t == 0) & (noise.choices[:, 1] < TUNING.rewind_share)
     kept = tf.where(rewound, tf.zeros_like(progress), progress)
@@ -95,8 +110,28 @@ def step_or_restart(
     )
     # Else the errors where rare jumps land would be passed back as if those jumps were common.
     weight = tf.minimum(step.move.likelihood + 0 * progress, 1)
-    follows = tf.where(finished | rewound | is_absorbed, tf.zeros_like(weight), weight)
+    follows = tf.where(finished | rewound | is_absorbed | tf.logical_not(obeys), tf.zeros_like(weight), weight)
     return PathStep(interval, point, arrived, PathState(progress, after), restarted, follows)
+
+
+def _explored(
+    dynamics: Dynamics, step: Transition, h: tf.Tensor, after: tf.Tensor, uniform: tf.Tensor, has_rule: bool
+) -> tf.Tensor:
+    """Half of the paths put interventions off, and make others at random.
+
+    A rule is only as good as the value of carrying on from where it would not.
+    """
+    impulses, rows = dynamics.rules.interventions, after.shape[0]
+    assert impulses and dynamics.sizes
+    explores = (np.arange(rows) % 2 == 0) | (not has_rule)
+    if has_rule:
+        waits = explores & (uniform[:, 0] > _OBEYING)
+        after = tf.where(waits[:, None], step.states[-1][:rows], after)
+    # One that has dates is tried on them, so must make up for the times between.
+    chance = h * dynamics.trial_rate if impulses.at_any_time else _OBEYING
+    tries = explores & (uniform[:, 0] < tf.minimum(chance + 0 * h, _OBEYING))
+    tried = at_random(impulses, dynamics.sizes, step.end, after, uniform[:, 1:])
+    return tf.where(tries[:, None], tried.state, after)
 
 
 class Batch(NamedTuple):

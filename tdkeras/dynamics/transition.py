@@ -31,6 +31,7 @@ class Arrival(NamedTuple):
     before: tf.Tensor  # the events
     after: tf.Tensor
     is_absorbed: tf.Tensor
+    reward: tf.Tensor  # of the interventions, which `after` has had too
 
 
 def transition(
@@ -68,6 +69,7 @@ def advance(
         before = tf.where(has_crossed[:, None], step.crossed_states[0], before)
         crossed = policy.chosen(dynamics.rules, step.end, step.crossed_states, uniform)
         after = tf.where(has_crossed[:, None], crossed, after)
-        return step, Arrival(before, after, tf.zeros_like(has_crossed))
+        has_crossed = tf.zeros_like(has_crossed)
     is_outside = dynamics.rules.is_absorbed(step.end - dynamics.grid.margin, before)
-    return step, Arrival(before, after, has_crossed | is_outside)
+    after, reward = policy.intervened(step.end, after)
+    return step, Arrival(before, after, has_crossed | is_outside, reward)

@@ -28,6 +28,7 @@ class Probe(NamedTuple):
     known: dict[Any, tuple[Any, UserFunction]]  # each callable that has been probed, by its id
     action: np.ndarray | None = None  # for the functions that may name it
     is_endless: bool = False
+    size: np.ndarray | None = None  # of an intervention
 
     @property
     def dim(self) -> int:
@@ -58,7 +59,7 @@ class Probe(NamedTuple):
         return function
 
     def function(
-        self, name: str, value: Any, takes: str, shape: Shape = (), **extras: np.ndarray
+        self, name: str, value: Any, takes: Sequence[str], shape: Shape = (), **extras: np.ndarray
     ) -> UserFunction:
         """A callable, a constant or `None` (zero), as a checked function."""
         if callable(value):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.equation import interventions
 from tdkeras.equation.conditions import check_boundary, check_events
 from tdkeras.equation.equation import Equation
 from tdkeras.equation.jump_terms import check_jumps
@@ -33,15 +34,16 @@ def probed(setting: Setting, given: Mapping[str, Any]) -> Equation:
         given["diffusion"], given["correlation"], acting
     )
     acting = acting._replace(z=np.outer(u, np.linspace(0.1, 0.2, noise_size)))
-    obstacle = given["obstacle"]
+    obstacle, moves = given["obstacle"], interventions.listed(given["interventions"], setting)
     rules = Rules(
         setting.horizon,
         None if is_endless else terminal,
         None if obstacle is None else probe.function("obstacle", obstacle, "tx"),
         check_boundary(given["boundary"], probe),
-        check_events(given["events"], horizon, probe),
+        check_events(given["events"], interventions.dates_of(moves, horizon), horizon, probe),
         setting.reflection,
     )
+    rules = rules._replace(interventions=interventions.check_interventions(moves, setting, rules, probe))
     jumps, undivided = check_jumps(given["jumps"], horizon, rules, setting.parameters, acting)
     equation = Equation(
         **vars(setting),

@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.equation import calendar
+from tdkeras.equation.impulses import Impulses
 from tdkeras.equation.reflection import Reflection
 from tdkeras.support.derivatives import value_and_slope
 
@@ -73,6 +74,7 @@ class Rules(NamedTuple):
     boundary: BoundaryRule | None = None
     events: tuple[EventRule, ...] = ()
     reflection: Reflection | None = None
+    interventions: Impulses | None = None  # they come after the events, and a policy makes them
 
     @property
     def outcomes(self) -> int:

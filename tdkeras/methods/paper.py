@@ -82,6 +82,7 @@ def check_covered(equation: Equation) -> None:
             "Use Recipe()."
         )
     beyond = {
+        "`interventions`": equation.rules.interventions,
         "`events`": equation.rules.events,
         "a `boundary`": equation.rules.boundary,
         "a `driver` that names `nonlocal_term`": equation.driver.reads("nonlocal_term"),

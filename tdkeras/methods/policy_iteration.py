@@ -23,7 +23,7 @@ from tdkeras.dynamics.training_paths import PathNoise, PathState, Restarts
 from tdkeras.methods import losses
 from tdkeras.methods.algorithm import RandomInputs, State, mean_over_replicas
 from tdkeras.methods.n_step import Targets
-from tdkeras.methods.policy_loss import policy_loss
+from tdkeras.methods.policy_loss import policy_loss, size_loss
 from tdkeras.methods.temporal_difference import TemporalDifference
 from tdkeras.methods.whole_paths import Sweep, whole_path_targets
 from tdkeras.support.optimizers import Matrices
@@ -54,14 +54,14 @@ class PolicyIteration(TemporalDifference):
 
     @classmethod
     def names_of_losses(cls, plan: Plan) -> tuple[str, ...]:
-        return losses.NAMES + ("policy_loss",) * bool(plan.actions)
+        return losses.NAMES + ("policy_loss",) * plan.has_policy
 
     @property
     def policy(self) -> Feedback:
         """Errors travel with the drift f_z, so must be summed along paths that have it."""
         network = self.model.outputs_at if self.dynamics.equation.has_girsanov_drift else None
         rule = self._held_rule if self.dynamics.is_bang_bang else self.model.rule
-        return Feedback(self.dynamics, rule, network, self.model.outputs_at)
+        return Feedback(self.dynamics, rule, network, self.model.outputs_at, self.model.intervener)
 
     def _held_rule(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """A bang-bang policy has a slope only where it switches, which is all noise to u's."""
@@ -120,11 +120,13 @@ class PolicyIteration(TemporalDifference):
             own = own._replace(steady=self._levelled(own.steady, own.shift))
         rows = turn * self.rows + tf.range(self.rows)
         targets = tf.nest.map_structure(lambda a: tf.gather(a, rows), own.targets)
-        noise: tuple[Any, ...] = ()
+        dtype, acting, sizing = self.dynamics.dtype, (), ()
         if head := self.model.policy_head:
-            shape, dtype = (self.rows, len(head.scale)), self.dynamics.dtype
-            shifts = tf.random.stateless_normal(shape, seeds[1], dtype=dtype)
-            noise = own.steady, shifts, target_noise(self.dynamics, seeds[2], self.rows)
+            shifts = tf.random.stateless_normal((self.rows, len(head.scale)), seeds[1], dtype=dtype)
+            acting = shifts, target_noise(self.dynamics, seeds[2], self.rows)
+        if sizes := self.dynamics.sizes:
+            sizing = tf.random.stateless_normal((self.rows, 1 + sizes.centre.shape[1]), seeds[1] + 1, dtype=dtype)
+        noise = (own.steady, acting, sizing) if self.plan.has_policy else ()
         state, record = self._learn(state._replace(own=own), targets, noise, random_inputs)
         pairs = zip(own.steady, state.weights, strict=True)
         steady = [old + 2 / TUNING.round_steps * (new - old) for old, new in pairs]
@@ -216,9 +218,14 @@ class PolicyIteration(TemporalDifference):
     ) -> Any:
         parts = super()._losses(weights, targets, noise, tables, tape)
         if noise:
-            (steady, *draws), first = noise, len(weights) - len(self.model.acting)
+            (steady, acting, sizing), model = noise, self.model
+            first, own = len(weights) - len(model.acting) - len(model.sizing), []
             with self.using([*steady[:first], *weights[first:]]):
-                parts.append(policy_loss(self.dynamics, self.model, targets, draws, tables, tape))
+                if model.acting:
+                    own.append(policy_loss(self.dynamics, model, targets, acting, tables, tape))
+                if model.sizing:
+                    own.append(size_loss(model, targets, sizing, tape))
+            parts.append(tf.add_n(own) if own else 0 * parts[0])
         return parts
 
     def _moved(self, state: State, weights: Matrices) -> Matrices:

@@ -73,6 +73,35 @@ def policy_loss(
             slope = unit * _to_the_best_row(head.map, raw, control.rows, allowed, worth)
         # Rare huge values must not drown the rest. A slope grows as u, and a squared error as u².
         slope *= tf.sqrt(tail_weight(network, here.u))[:, None]
+    return _climbing(raw, slope)
+
+
+def size_loss(
+    network: ResidualNetwork, targets: Targets, normals: tf.Tensor, tape: tf.GradientTape
+) -> tf.Tensor:
+    """The same for u(move) + reward, of one intervention at each point. `normals` is [n, 1 + k]."""
+    t, x, head, impulses = targets.t, targets.x, network.size_head, network.rules.interventions
+    assert head and impulses
+    raw, count = network.raw_sizes(t, x), len(impulses.members)
+    with tape.stop_recording():
+        which = (tf.range(t.shape[0]) + tf.cast(1e3 * tf.abs(normals[:, 0]), tf.int32)) % count
+        shifts = tf.one_hot(which, count, dtype=x.dtype)[..., None] * normals[:, None, 1:]
+        # Off their dates too, as few points lie on them.
+        impulses = impulses.undated()
+
+        def allowed(sizes: tf.Tensor) -> tf.Tensor:
+            return tf.reshape(impulses.outcomes(t, x, head.by_intervention(sizes)).size, raw.shape)
+
+        def worth(sizes: tf.Tensor) -> tf.Tensor:
+            made = impulses.outcomes(t, x, head.by_intervention(sizes)).picked(which)
+            return impulses.sign * (network.staying(t, made.state) + made.reward)
+
+        shifts = tf.reshape(shifts, raw.shape)
+        slope = _uphill(head.map, raw, shifts, allowed, worth, lambda a: 0 * a[:, 0])
+    return _climbing(raw, slope / network.value_scale)
+
+
+def _climbing(raw: tf.Tensor, slope: tf.Tensor) -> tf.Tensor:
     slope = tf.stop_gradient(finite(slope))
     return tf.reduce_mean(tf.reduce_sum(slope * (slope - (raw - tf.stop_gradient(raw))), axis=1))
 

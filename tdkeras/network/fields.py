@@ -24,6 +24,7 @@ class RulesSpec(TypedDict, total=False):
     boundary: list[Stored | None]
     events: list[dict[str, Any]]
     reflection: list[list[str]] | None
+    interventions: dict[str, Any]
 
 
 class Spec(RulesSpec, total=False):
@@ -45,3 +46,4 @@ class Spec(RulesSpec, total=False):
     saturation: list[float] | None  # s in x / (1 + s x)
     boundary_layer: list[float] | None  # its width by the noise, and at most
     control: ControlSpec
+    sizes: list[Any]  # the centre and the scale of those of the interventions

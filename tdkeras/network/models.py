@@ -12,6 +12,11 @@ import tensorflow as tf
 
 from tdkeras.analysis.domain import Domain
 from tdkeras.analysis.plain_paths import Actor
+from tdkeras.decisions.intervening import Decision, Intervener, at_best, decided
+from tdkeras.decisions.policy import Policy
+from tdkeras.dynamics.feedback import Feedback
+from tdkeras.dynamics.process import Dynamics
+from tdkeras.network.size_head import SizeHead
 from tdkeras.equation.calendar import MARGIN
 from tdkeras.equation.point import Point
 from tdkeras.equation.rules import Field, Rules
@@ -41,6 +46,7 @@ class SolutionModel(keras.Model):
 
     entry: keras.layers.Dense
     policy_head: PolicyHead | None = None
+    size_head: SizeHead | None = None  # under interventions
     window: float | None = None  # without a horizon: for how long paths are followed
     never_negative = False
 
@@ -103,14 +109,57 @@ class SolutionModel(keras.Model):
         raw = self.raw_action(*(tf.cast(part, self.dtype) for part in (t, x)))
         return self.policy_head.map.action(tf.cast(raw, x.dtype))
 
+    def raw_sizes(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """Of all interventions in one row, before their scales and bounds."""
+        raise NotImplementedError
+
+    def staying(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """The value just after t, if no further intervention is made then."""
+        rules = self.rules._replace(events=())
+        states = rules.states(t, x)
+        return rules.settle(t, states, rules.carrying_on(t, states, self.outputs_at)[0])
+
+    def decided(self, t: tf.Tensor, x: tf.Tensor, staying: Any = None, in_turn: bool = True) -> Decision:
+        """The interventions at t, once its events have happened; in any float type."""
+        rules, head = self.rules, self.size_head
+        assert rules.interventions and head
+        s, y = (tf.cast(part, self.dtype) for part in (t, x))
+        sizes = head.by_intervention(head.map.action(self.raw_sizes(s, y)))
+        own = self.staying(s, y) if staying is None else tf.cast(staying, self.dtype)
+        made = decided(rules.interventions, self.staying, s, y, sizes, rules.between_dates(s, y, own), in_turn)
+        # No intervention saves a path that has left, and rounding must not move one that stays.
+        acts = (made.which >= 0) & ~rules.is_absorbed(s, y)
+        state, size, reward, value, rival = (tf.cast(part, x.dtype) for part in made[1:])
+        return Decision(
+            tf.where(acts, made.which, -1),
+            tf.where(acts[:, None], state, x),
+            tf.where(acts[:, None], size, 0),
+            tf.where(acts, reward, 0),
+            tf.where(acts, value, tf.cast(own, x.dtype)),
+            rival,
+        )
+
+    @property
+    def intervener(self) -> Intervener | None:
+        return self.decided if self.size_head else None
+
+    def policy(self, dynamics: Dynamics, follows_driver: bool = False) -> Feedback:
+        network = self.outputs_at if follows_driver else None
+        return Feedback(dynamics, self.rule, network, self.outputs_at, self.intervener)
+
+    def after_events(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        chooser = Policy(chooser=self.outputs_at, intervener=self.intervener)
+        return chooser.chosen(self.rules, t, self.rules.states(t, x), t)
+
+    def intervention_at(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        """The best one after the events at t, or −1; the coordinates then; and its size."""
+        assert self.rules.interventions
+        which, state, size, *_ = self.decided(t, self.after_events(t, x), in_turn=False)
+        return which, state[:, : self.dim], size[:, : self.rules.interventions.width]
+
     def policy_at(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """The action from t on, once the events at t have happened."""
-        rules = self.rules
-        states = rules.states(t, x)
-        x = states[-1]
-        if rules.outcomes > 1:
-            followed = rules.followed(t, states, rules.carrying_on(t, states, self.outputs_at)[0])
-            x = rules.picked(followed, x)
+        x = self.after_events(t, x)
         assert self.policy_head
         return self.policy_head.actions.project(Point(t, x, self.action_at(t, x))).action
 
@@ -133,6 +182,7 @@ class SolutionModel(keras.Model):
         rules = self.rules
         states = rules.states(t, x)
         continuation, nonlocal_term = rules.carrying_on(t, states, self.outputs_at)
+        continuation = at_best(rules, t, states, continuation, self.intervener)
         if rules.outcomes > 1:
             nonlocal_term = rules.picked(rules.followed(t, states, continuation), nonlocal_term)
         return rules.settle(t, states, continuation), nonlocal_term
@@ -142,6 +192,7 @@ class SolutionModel(keras.Model):
         rules = self.rules
         states = rules.states(t, x)
         continuation = rules.carrying_on(t, states, self.outputs_at)[0]
+        continuation = at_best(rules, t, states, continuation, self.intervener)
         u = rules.settle(t, states, continuation)
         less = continuation - 1e-5 * (tf.abs(continuation) + rules.at_outcomes(tf.abs(u))) - 1e-30
         stops = u == rules.settle(t, states, less)
@@ -237,6 +288,7 @@ class ResidualNetwork(SolutionModel):
     has_additive_part = False
     is_exponential = False  # whether the output is log(u / value_mean)
     acting: Sequence[keras.layers.Dense] = ()  # the policy's layers, which come last
+    sizing: Sequence[keras.layers.Dense] = ()  # those of the sizes, which come before them
 
     def _add_layers(self, fields: Spec, inputs: int, gates: int = 0) -> None:
         self.value_mean, self.value_scale = fields["value_mean"], fields["value_scale"]
@@ -313,7 +365,11 @@ class FieldNetwork(ResidualNetwork):
         self._steepness = fields.get("steepness")
         self._add_layers(fields, self.features.size, gates + bool(self._steepness))
         self.soft = [self._dense(name, *shape) for name, shape in self.features.shapes.items()]
-        self.acting = []
+        self.acting, self.sizing = [], []
+        if impulses := self.rules.interventions:
+            inputs = self.features.time.size + 2 * self.features.width
+            self.size_head = SizeHead(impulses, fields["sizes"], inputs)
+            self.sizing = [self._dense(n, *shape) for n, shape in self.size_head.shapes.items()]
         if control := fields.get("control"):
             self.policy_head = PolicyHead(control, self.features.size + self.features.width + 1)
             self.acting = [self._dense(n, *shape) for n, shape in self.policy_head.shapes.items()]
@@ -327,7 +383,8 @@ class FieldNetwork(ResidualNetwork):
                 matrix *= np.append(self.features.initial_gains(), 0.5)[:, None]
             else:
                 # u starts as its base, and the action at its centre.
-                is_last = outputs == 1 or layer in [self.value_head, *self.soft, *self.acting[1:]]
+                last = self.value_head, *self.soft, *self.sizing[2:], *self.acting[1:]
+                is_last = outputs == 1 or layer in last
                 matrix[-1] = 0.0
                 matrix *= 0.0 if is_last else inputs**-0.5
             weights.append(matrix)
@@ -366,6 +423,13 @@ class FieldNetwork(ResidualNetwork):
         seen = finite(seen)
         seen = tf.stop_gradient(seen) if shield else seen
         return self.policy_head.raw(t / self.horizon, x, seen, self.acting)
+
+    def raw_sizes(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        assert self.size_head
+        if not self.sizing:
+            return tf.zeros_like(x[:, :1]) + tf.zeros(self.size_head.typical.centre.size, x.dtype)
+        seen = tf.concat([self.features.time(t).columns, *self.coordinates(x)], axis=1)
+        return self.size_head.raw(seen, self.sizing)
 
     def _outputs(self, t: tf.Tensor, x: tf.Tensor, shield_trunk: bool) -> tuple[tf.Tensor, ...]:
         weights = {layer.name: tf.convert_to_tensor(layer.kernel) for layer in self.soft}

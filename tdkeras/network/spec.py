@@ -22,7 +22,7 @@ from tdkeras.network.fields import ControlSpec, Spec
 from tdkeras.network.inputs import Inputs
 from tdkeras.network.models import FieldNetwork, PaperNetwork, SolutionModel
 from tdkeras.network.soft_function import MANY
-from tdkeras.network.stored_rules import rules_to_json
+from tdkeras.network.stored_rules import impulses_to_json, rules_to_json, stored
 from tdkeras.network.time_features import TimeFeatures
 from tdkeras.recipes import PaperRecipe, Recipe
 from tdkeras.support import stored_functions
@@ -68,7 +68,7 @@ def build_network(found: Analysis, recipe: Recipe | PaperRecipe) -> SolutionMode
     # Inside an exponential, a steep g would be a far steeper input.
     inputs = _inputs(found, terminal if is_usable and not is_exponential else None, mean)
     is_rough = inputs["has_terminal"] and kinks.is_rough(inputs["functions"][0])
-    is_plain = inputs["has_terminal"] and not (rules.events or rules.boundary)
+    is_plain = inputs["has_terminal"] and not (rules.events or rules.boundary or plan.guide)
     rng = np.random.default_rng(0)
     residual = (
         residual_scale(dynamics, pilot, scale, rng, found.first_policy)
@@ -78,7 +78,7 @@ def build_network(found: Analysis, recipe: Recipe | PaperRecipe) -> SolutionMode
     # A smoothed g already gives each coordinate its role, unless a policy changes that.
     dim = dynamics.equation.dim
     is_needless = is_rough or (dim > _DEAR and (residual or _has_few_directions(found)))
-    if dim >= MANY and (plan.actions or not is_needless):
+    if dim >= MANY and (plan.has_policy or not is_needless):
         inputs["additive"] = Additive.of_size(dim)._asdict()
     spec |= {
         "inputs": inputs,
@@ -103,6 +103,9 @@ def build_network(found: Analysis, recipe: Recipe | PaperRecipe) -> SolutionMode
         spec["floor_width"] = scale
     if plan.actions:
         spec["control"] = _policy_head(found)
+    if plan.guide and rules.interventions:
+        spec["sizes"] = np.array(plan.guide.sizes).tolist()
+        spec["interventions"] = impulses_to_json(rules.interventions, t, x, plan.guide.sizes.centre)
     return FieldNetwork(json.dumps(spec), dtype=dynamics.dtype.name, name="field_network")
 
 
@@ -120,25 +123,14 @@ def _policy_head(found: Analysis) -> ControlSpec:
         head["rows"] = control.rows.tolist()
     t, x = (tf.constant(part[: kinks.ROWS]) for part in (pilot.t, pilot.x))
     if limits := dynamics.equation.limits:
-        head["limits"] = _saved("A callable `low` or `high`", limits, (t, x))
+        head["limits"] = stored("A callable `low` or `high`", limits, (t, x))
     if dynamics.equation.state_bounds and (actions := dynamics.actions):
-        head["slack"] = _saved(
+        head["slack"] = stored(
             "Under `state_bounds` the `drift`",
             lambda t, *rest: dynamics.equation.slack(Point(t, *rest), actions.moment + 0 * t),
             found.first_policy.point(t, x),
         )
     return head
-
-
-def _saved(name: str, function: Callable[..., tf.Tensor], samples: Any) -> dict[str, Any]:
-    specs = [tf.TensorSpec([None, *a.shape[1:]], a.dtype) for a in samples]
-    try:
-        return stored_functions.freeze(function, specs, samples)
-    except stored_functions.NotFreezableError as error:
-        raise TypeError(
-            f"{name} is saved with the policy, but {error}. Write it with arithmetic, reductions "
-            "and tf.where."
-        ) from error
 
 
 def _has_few_directions(found: Analysis) -> bool:
@@ -212,11 +204,11 @@ def _inputs(found: Analysis, terminal: dict[str, Any] | None, typical_u: float) 
         final_x = final_x[g <= max(10 * found.plan.scales.value_scale, np.median(g))]
     final_x = tf.constant(np.resize(final_x, x.shape))
 
-    def add(stored: dict[str, Any] | None, only_if_rough: bool = False) -> bool:
-        if not stored:
+    def add(copy: dict[str, Any] | None, only_if_rough: bool = False) -> bool:
+        if not copy:
             return False
         try:
-            function, fault = kinks.find_sites(stored, t, final_x)
+            function, fault = kinks.find_sites(copy, t, final_x)
             if only_if_rough and not kinks.is_rough(function):
                 return False
             if is_sound := _is_sound(Inputs({**fields, "functions": [function]}), t, x):
@@ -225,7 +217,7 @@ def _inputs(found: Analysis, terminal: dict[str, Any] | None, typical_u: float) 
                 fault = kinks.why_unsound(function)
         except kinks.NotSmoothableError as error:
             is_sound, fault = False, str(error)
-        if fault and stored is terminal and rules.terminal:
+        if fault and copy is terminal and rules.terminal:
             _warn_not_smoothed(fault, stacklevel=6)
         return is_sound
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.equation.impulses import Impulse, Impulses
+from tdkeras.equation.state_bounds import StateBounds
 from tdkeras.equation.reflection import Reflection
 from tdkeras.equation.rules import BoundaryRule, EventRule, Rules
 from tdkeras.network.fields import RulesSpec
@@ -27,13 +29,7 @@ def rules_to_json(rules: Rules, width: int, dtype: tf.DType, *points: np.ndarray
             samples[2] = np.column_stack([np.roll(samples[2], 7 * i) for i in range(columns_of_u)])
         if samples and dates is not None:
             samples[0] = np.resize(dates, len(samples[0]))
-        try:
-            return function and stored_functions.freeze(function, specs, samples)
-        except stored_functions.NotFreezableError as error:
-            raise TypeError(
-                f"`{name}` is saved with the model, but {error}. Write it with arithmetic, "
-                "reductions and tf.where."
-            ) from error
+        return function and stored(f"`{name}`", function, samples, specs)
 
     box = rules.reflection
     parts = rules.boundary._asdict().items() if rules.boundary else ()
@@ -48,16 +44,58 @@ def rules_to_json(rules: Rules, width: int, dtype: tf.DType, *points: np.ndarray
             }
             for index, event in enumerate(rules.events)
         ],
-        # As text, since JSON has no infinity.
-        "reflection": [list(map(repr, a.tolist())) for a in (box.low, box.high, box.reward)]
-        if box
-        else None,
+        "reflection": _as_text(box.low, box.high, box.reward) if box else None,
     }
 
 
+def impulses_to_json(
+    impulses: Impulses, t: np.ndarray, x: np.ndarray, sizes: np.ndarray
+) -> dict[str, Any]:
+    """Each copy is checked at these points, with its row of `sizes`."""
+    members = []
+    for index, (each, size) in enumerate(zip(impulses.members, sizes, strict=True)):
+        times = t if each.dates is None else np.resize(each.dates, len(t))
+        samples = [a.astype(x.dtype) for a in each.arguments(times, x, size + 0 * t[:, None])]
+        members.append(
+            [
+                stored(f"`interventions[{index}].move`", each.move, samples),
+                stored(f"`interventions[{index}].reward`", each.reward, samples),
+                _as_text(each.low, each.high),
+                None if each.dates is None else each.dates.tolist(),
+            ]
+        )
+    bounds = impulses.bounds and _as_text(*impulses.bounds)
+    return {"members": members, "sign": impulses.sign, "bounds": bounds}
+
+
+def stored(name: str, function: Any, samples: Any, specs: Any = None) -> dict[str, Any]:
+    """A copy that is checked on the `samples`. Raises TypeError if there can be none."""
+    specs = specs or [tf.TensorSpec([None, *a.shape[1:]], a.dtype) for a in samples]
+    try:
+        return stored_functions.freeze(function, specs, samples)
+    except stored_functions.NotFreezableError as error:
+        raise TypeError(
+            f"{name} is saved with the model, but {error}. Write it with arithmetic, reductions "
+            "and tf.where."
+        ) from error
+
+
+def _as_text(*rows: np.ndarray) -> list[list[str]]:
+    """JSON has no infinity."""
+    return [list(map(repr, row.tolist())) for row in rows]
+
+
+def _impulses_from_json(fields: dict[str, Any]) -> Impulses:
+    members = tuple(
+        Impulse(*map(stored_functions.thaw, (move, reward)), *np.array(ends, float), dates and np.array(dates))
+        for move, reward, ends, dates in fields["members"]
+    )
+    return Impulses(members, fields["sign"], fields["bounds"] and StateBounds(*np.array(fields["bounds"], float)))
+
+
 def rules_from_json(horizon: float, fields: RulesSpec) -> Rules:
-    def thaw(stored: Any) -> Any:
-        return stored and stored_functions.thaw(stored)
+    def thaw(copy: Any) -> Any:
+        return copy and stored_functions.thaw(copy)
 
     def event_rule(event: dict[str, Any]) -> EventRule:
         moves = event.get("moves", [event.get("move")])  # the one move of older files
@@ -73,4 +111,5 @@ def rules_from_json(horizon: float, fields: RulesSpec) -> Rules:
         BoundaryRule(*map(thaw, edge)) if edge else None,
         tuple(map(event_rule, fields.get("events", ()))),
         Reflection(*np.array(box, float)) if box else None,
+        _impulses_from_json(fields["interventions"]) if "interventions" in fields else None,
     )

@@ -38,8 +38,8 @@ Callback = Callable[[Progress], Any]
 class Reporter:
     """Tells the bar and the callbacks of each block of steps. The bar also shows the `note`."""
 
-    def __init__(self, bar: tqdm, callbacks: Sequence[Callback]) -> None:
-        self._bar, self._callbacks, self.note = bar, callbacks, ""
+    def __init__(self, bar: tqdm, callbacks: Sequence[Callback], phase: str = "training") -> None:
+        self._bar, self._callbacks, self._phase, self.note = bar, callbacks, phase, ""
 
     def announce(self, phase: str) -> None:
         self._bar.set_description(phase)
@@ -47,7 +47,7 @@ class Reporter:
     def report(self, trainer: Trainer, first: int) -> None:
         bar, records = self._bar, trainer.records[first:]
         bar.total, bar.n = trainer.steps, first
-        bar.set_description("training", refresh=False)
+        bar.set_description(self._phase, refresh=False)
         bar.set_postfix_str(f"Y0={records[-1, -1]:.6g}{self.note}", refresh=False)
         bar.update(len(records))
         names = trainer.algorithm.names_of_losses(trainer.algorithm.plan)

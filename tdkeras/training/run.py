@@ -126,7 +126,7 @@ class Run:
         policy = Exploring(dynamics, plan.exploration, plan.actions, learned)
         # A wild policy must not cost the solution. The closing check reports it.
         with contextlib.suppress(ValueError):
-            pilot = run_pilot(dynamics, policy, np.random.default_rng(0))
+            pilot = run_pilot(dynamics, policy, np.random.default_rng(0), plan.guide)
         return model.copy(weights, domain=pilot.domain.to_json(), **changes)
 
     def history(self, final: SolutionModel) -> dict[str, np.ndarray]:

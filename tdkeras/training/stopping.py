@@ -52,7 +52,7 @@ class Goal:
         self._run, self._tolerance, recipe = run, tolerance, run.recipe
         self.most = most_steps(recipe, tolerance)
         self.is_fixed = not (tolerance or isinstance(recipe.steps, Usual))
-        if run.analysis.plan.actions and not tolerance:
+        if run.analysis.plan.has_policy and not tolerance:
             self.most = run.trainer.algorithm.last_step = _steps_under_control(run)
             self.is_fixed = True
         work = recipe.steps * recipe.paths / (Recipe.steps * Recipe.paths)
@@ -78,7 +78,7 @@ class Goal:
         run, error = self._run, self.error(done)
         # A check that failed is worth repeating only after many more steps.
         fewest = max([TUNING.fewest_steps, *(1.4 * step for step, _ in run.checks)])
-        if run.analysis.plan.actions:  # a policy that hardly moves yet seems to have settled
+        if run.analysis.plan.has_policy:  # a policy that hardly moves yet seems to have settled
             fewest = max(fewest, TUNING.contests[-1] * min(run.recipe.steps, Recipe.steps))
         end = next_mark(done - 1)
         if math.isinf(error):

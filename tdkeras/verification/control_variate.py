@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.decisions.intervening import at_best
 from tdkeras.dynamics.branches import opposed_lengths, target_noise
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.local import Local
@@ -176,11 +177,15 @@ class Corrector:
         growth = (1 + 0.5 * h * terms.final_discount) * implicit * steps.likelihood
         growth[steps.arrival.is_absorbed] = 0.0
         plain_growth, growth = growth, growth * np.where(h > 0, terms.tilt, 1)
-        has_rules = rules.obstacle or rules.boundary or rules.events
+        has_rules = rules.obstacle or rules.boundary or rules.events or rules.interventions
         end, x = tf.constant(steps.end[-1]), tf.constant(steps.arrival.before[-1])
         final = rules.final_value(
             end, x, rules.terminal or (lambda y: self.model.continuation(end, y))
         )
+        if intervener := self.policy.intervener:
+            states = rules.states(end, x)
+            last = rules.carrying_on(end, states, self.model.outputs_at)[0]
+            final = rules.settle(end, states, at_best(rules, end, states, last, intervener))
         values = np.tile(final.numpy().astype(np.float64), (4, 1))
         network = values[0].copy()
         for i in reversed(range(len(h))):
@@ -191,6 +196,7 @@ class Corrector:
             if has_rules:
                 leaves = steps.arrival.is_absorbed[i]
                 given = steps.t[i], steps.start.before[i], arrival, carried, leaves
+                given += steps.start.after[i], steps.start.reward[i]
                 arrival, carried = self._settled(*(part.astype(steps.t.dtype) for part in given))
             is_under_way = h[i] > 0
             values = np.where(is_under_way, carried, values)
@@ -215,7 +221,7 @@ class Corrector:
         return Samples._make([*values, weight, tail])
 
     def _settle(
-        self, t: tf.Tensor, x: tf.Tensor, learned: tf.Tensor, carried: tf.Tensor, leaves: tf.Tensor
+        self, t: tf.Tensor, x: tf.Tensor, learned: tf.Tensor, carried: tf.Tensor, leaves: tf.Tensor, after: tf.Tensor, reward: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The network's value just before t, and the four samples of it."""
         rules, margin = self.dynamics.rules, self.dynamics.grid.margin
@@ -223,9 +229,12 @@ class Corrector:
 
         if rules.outcomes > 1:  # the moves that the path did not take keep the network's values
             others = rules.carrying_on(t, states, self.model.outputs_at)[0]
+            others = at_best(rules, t, states, others, self.policy.intervener)
             is_taken = rules.followed(t, states, others) > 0
 
         def settle(continuation: tf.Tensor) -> tf.Tensor:
+            if rules.interventions:
+                continuation = rules.between_dates(t, after, continuation) + reward
             if rules.outcomes > 1:
                 continuation = tf.where(is_taken, rules.at_outcomes(continuation), others)
             return rules.settle(t, states, continuation, margin)

@@ -62,16 +62,17 @@ class Verifier:
         self.dynamics = dynamics = Dynamics(finer, *stepping)
         self._rule = rule or model.rule
         self._scores_rule = rule is not None
-        policy = Feedback(dynamics, self._rule, None, model.outputs_at)
+        deciding = model.outputs_at, model.intervener
+        policy = Feedback(dynamics, self._rule, None, *deciding)
         self._plain = self._simulator = Simulator(dynamics, policy)
         if tail := plan.tail or self._tail_of_survivors():
             given = self._rule, model.outputs_at, tail, plan.scales.value_scale
             self._simulator = Simulator(dynamics, ImportanceSampling(dynamics, *given))
         elif equation.has_girsanov_drift:
-            self._simulator = Simulator(dynamics, Feedback(dynamics, self._rule, model.outputs_at))
+            self._simulator = Simulator(dynamics, Feedback(dynamics, self._rule, model.outputs_at, *deciding))
         # A choice is only as good as u after the moves that it passes over, so the field has all.
         self._spreading = (
-            Simulator(dynamics, Feedback(dynamics, self._rule, None))
+            Simulator(dynamics, Feedback(dynamics, self._rule, None, None, model.intervener))
             if plan.has_choices
             else self._plain
         )

@@ -1,0 +1,41 @@
+"""The layers that choose the size of each intervention."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tdkeras.decisions.intervening import Sizes
+from tdkeras.equation.impulses import Impulses
+from tdkeras.support.derivatives import finite
+
+_WIDTH = 48
+
+
+class SizeHead:
+    """A linear map, as in an order up to a level, and two hidden layers."""
+
+    def __init__(self, impulses: Impulses, typical: Any, inputs: int) -> None:
+        self.typical = Sizes(*np.array(typical))
+        self.map, count = self.typical.map(impulses), self.typical.centre.size
+        shapes = {
+            "size_entry": (inputs, _WIDTH),
+            "size_hidden": (_WIDTH, _WIDTH),
+            "size_head": (_WIDTH + inputs, count),
+        }
+        self.shapes = shapes if impulses.width else {}
+
+    def raw(self, seen: tf.Tensor, layers: Sequence[Any]) -> tf.Tensor:
+        entry, inner, head = (lambda a, d=d: a @ d.kernel + d.bias for d in layers)
+        hidden = _silu(entry(seen))
+        return finite(head(tf.concat([hidden + _silu(inner(hidden)), seen], axis=1)))
+
+    def by_intervention(self, sizes: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(sizes, [-1, *self.typical.centre.shape])
+
+
+def _silu(x: tf.Tensor) -> tf.Tensor:
+    return x * tf.sigmoid(x)
