@@ -1,11 +1,12 @@
 """The manual's examples run, its pages hold their present code, and its links and names hold.
 
-Tracing a training step would be most of this file's time. So only the tutorial trains, and the rest
-go on from their first weights. `make examples` runs the scripts in full, with their checks.
+The tutorial and the README's example train, and must meet independent references. To save time the
+rest go on from their first weights, which shows only that they run. `make examples` checks those.
 """
 
 import copy
 import dataclasses
+import functools
 import json
 import re
 
@@ -20,15 +21,16 @@ from tdkeras.storage.fingerprint import fingerprint
 from tdkeras.training.trainer import Trainer
 from tests.helpers import ROOT, unchecked
 
-PAGES = [ROOT / "README.md", *sorted(examples.DOCS.rglob("*.md"))]
+README = (ROOT / "README.md").read_text("utf-8")
 SCRIPTS = sorted(examples.EXAMPLES.glob("*.py"))
+# A script that the README shows a cell of is run unaltered, as the tutorial is.
+TRAINED = {"tutorial.py", *(file for _, file, _ in examples.INCLUDED.findall(README))}
+SNIPPET = re.compile(r"(?<!-->\n)```python\n(.*?)```", re.S)
 SNIPPETS = [
     pytest.param(code, id=f"{page.stem}-{index}")
-    for page in PAGES
-    for index, code in enumerate(
-        re.findall(r"(?<!-->\n)```python\n(.*?)```", page.read_text("utf-8"), re.S)
-    )
-    if not code.startswith("# my_")  # a file for the command line
+    for page in examples.PAGES
+    for index, code in enumerate(SNIPPET.findall(page.read_text("utf-8")))
+    if page.parent != ROOT and not code.startswith("# my_")  # a file for the command line
 ]
 
 
@@ -47,7 +49,7 @@ def skip_training(trainer):
 
 
 @pytest.fixture
-def shortened(solved, tmp_path, monkeypatch, request):
+def shortened(solved, tmp_path, monkeypatch):
     """Examples that solve the same problem, and pass nothing but a recipe, share one solve."""
     solve, verify, calibrate = td.solve, td.Solution.verify, td.Solution.calibrate
 
@@ -68,8 +70,7 @@ def shortened(solved, tmp_path, monkeypatch, request):
     def short_calibrate(solution, *given, **options):
         return calibrate(solution, *given, **{**options, "refine": False})
 
-    if not request.node.name.endswith("[tutorial]"):
-        monkeypatch.setattr(Trainer, "run_block", skip_training)
+    monkeypatch.setattr(Trainer, "run_block", skip_training)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(td.Solution, "calibrate", short_calibrate)
     monkeypatch.setattr(td, "solve", short_solve)
@@ -81,8 +82,56 @@ def shortened(solved, tmp_path, monkeypatch, request):
     plt.close("all")
 
 
+@pytest.mark.filterwarnings("error::tdkeras.AccuracyWarning")
+@pytest.mark.parametrize("script", [s for s in SCRIPTS if s.name in TRAINED], ids=lambda s: s.stem)
+def test_a_script_meets_its_reference(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code, shown = script.read_text("utf-8"), script.with_suffix(".txt").read_text("utf-8")
+    assert "assert" in examples.cells(code)["check"]
+    printed = examples.execute(code)
+    plt.close("all")
+    assert list(printed) == list(examples.cells(shown))
+    verdicts = re.compile(r"^(Good|Fair|Poor|Inconclusive):", re.M)
+    assert verdicts.findall("".join(printed.values())) == verdicts.findall(shown)
+
+
+def steering_by_differences(start):
+    """The README's least cost and best action at t = 0. Its coordinates are independent."""
+    h, steps = 0.04, 1000
+    x = h * np.arange(-150, 151)
+    landing = np.exp(-0.5 * ((x - x[:, None]) / 0.4) ** 2)
+    landing /= landing.sum(axis=1, keepdims=True)
+    u = x**2
+    for _ in range(steps):
+        slope, curvature = np.gradient(u, h), np.pad(np.diff(u, 2), 1, "edge") / h**2
+        action = np.clip(-slope / 2, -1, 1)
+        uncontrolled = 0.3**2 / 2 * curvature + 0.5 * (landing @ u - u)
+        u = u + (action * slope + action**2 + uncontrolled) / steps
+    return np.interp(start, x, u).sum(), np.interp(start, x, action)
+
+
+@pytest.mark.filterwarnings("error::tdkeras.AccuracyWarning")
+@pytest.mark.parametrize("code", SNIPPET.findall(README), ids=lambda _: "README")
+def test_the_readmes_snippet_meets_its_reference(code, tmp_path, monkeypatch):
+    """On fewer steps and paths than it asks for, which can only make it worse."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(td, "solve", functools.partial(td.solve, recipe=td.Recipe(steps=1000)))
+    few_paths = functools.partialmethod(td.Solution.verify, paths=256, field=False)
+    monkeypatch.setattr(td.Solution, "verify", few_paths)
+    names = {}
+    exec(code, names)
+    solution = names["solution"]
+    cost, action = steering_by_differences(solution.start)
+    assert solution.y0 == pytest.approx(cost, rel=0.005)
+    assert solution.report.value == pytest.approx(cost, rel=0.005)
+    assert solution.report.verdict.startswith("Good")
+    np.testing.assert_allclose(solution.policy(0.0, [solution.start])[0], action, atol=0.05)
+
+
 @pytest.mark.filterwarnings("ignore::tdkeras.ExtrapolationWarning")  # a poor policy goes elsewhere
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+@pytest.mark.parametrize(
+    "script", [s for s in SCRIPTS if s.name not in TRAINED], ids=lambda s: s.stem
+)
 def test_a_script_runs_to_its_check(script, shortened, tmp_path, monkeypatch):
     gaps = []
     monkeypatch.setattr(
@@ -115,15 +164,17 @@ def test_the_command_lines_examples_run(shortened, tmp_path, capsys):
 
 
 def test_the_pages_hold_every_cell_as_it_now_is():
-    texts = {page: page.read_text("utf-8") for page in PAGES}
+    """A page may leave the code of its reference to the script, but shows what that printed."""
+    texts = {page: page.read_text("utf-8") for page in examples.PAGES}
     stale = [name_of(page) for page, text in texts.items() if examples.filled(text) != text]
     assert stale == [], "run docs/tools/examples.py"
     shown = {found[1:] for text in texts.values() for found in examples.INCLUDED.findall(text)}
     files = [*SCRIPTS, *(script.with_suffix(".txt") for script in SCRIPTS)]
-    assert shown == {(f.name, cell) for f in files for cell in examples.cells(f.read_text("utf-8"))}
+    cells = {(f.name, cell) for f in files for cell in examples.cells(f.read_text("utf-8"))}
+    assert cells - shown <= {(script.name, "check") for script in SCRIPTS}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=name_of)
+@pytest.mark.parametrize("page", examples.PAGES, ids=name_of)
 def test_links_lead_to_files_and_headings(page):
     prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
     for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", prose):

@@ -19,6 +19,7 @@ from pathlib import Path
 
 DOCS = Path(__file__).resolve().parents[1]
 EXAMPLES = DOCS / "examples"
+PAGES = [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))]
 INCLUDED = re.compile(r"(<!-- (\w+\.\w+) (\w+) -->\n```\w+\n).*?^```", re.S | re.M)
 
 
@@ -67,7 +68,7 @@ def run(name: str) -> None:
 def main(names: list[str]) -> None:
     for name in names:
         run(Path(name).stem)
-    for page in DOCS.rglob("*.md"):
+    for page in PAGES:
         page.write_text(filled(page.read_text("utf-8")), "utf-8")
 
 
