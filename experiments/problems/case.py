@@ -12,6 +12,7 @@ import tdkeras as td
 from experiments.references import earnings
 from experiments.references.clock import Clock
 from experiments.references.endless import Endless
+from experiments.references.impulses import Impulses
 from experiments.references.known import Known
 from experiments.references.optimum import Optimum, Policy
 
@@ -44,6 +45,7 @@ class Case(NamedTuple):
     # Draws so many times and states, in place of the solver's own paths.
     sample: Callable[[int, np.random.Generator], tuple[np.ndarray, np.ndarray]] | None = None
     known: Known | None = None  # the answer, where the problem is not told it as `exact`
+    impulses: Impulses | None = None  # in place of `known`, under interventions
     # The action's columns fall into so many equal blocks, each with its own units and error.
     # There is none if the action is bang-bang, as it is then judged by what it loses.
     action_blocks: int = 1
@@ -59,6 +61,12 @@ def answered(build: Callable[[], td.PIDE], known: Known, **options: Any) -> Case
         known=known,
         **{"earnings": known.earnings, **options},
     )
+
+
+def intervened(build: Callable[[Any], td.PIDE], model: Impulses, **options: Any) -> Case:
+    """`build` states the problem from the coefficients that `model` holds."""
+    problem = functools.partial(build, model)
+    return Case(problem, references=lambda: [model.start_value()], impulses=model, **options)
 
 
 def controlled(

@@ -22,12 +22,12 @@ class Clock(NamedTuple):
         return cls(left, lengths, _discounted(horizon - left, lengths, discount))
 
     @classmethod
-    def for_ever(cls, duration: float, steps: int, discount: float) -> Clock:
+    def for_ever(cls, duration: float, steps: int, discount: float, last: int = 0) -> Clock:
         """By `duration`, paths must be stationary or discounted away.
 
-        The last quarter of the steps stands for all later times as well.
+        The `last` steps, by default a quarter, stand for all later times as well.
         """
-        lengths, last = np.full(steps, duration / steps), steps // 4
+        lengths, last = np.full(steps, duration / steps), last or steps // 4
         weights = _discounted(np.arange(steps) * lengths, lengths, discount)
         weights[-last:] += math.exp(-discount * duration) / discount / last
         return cls(np.full(steps, math.inf), lengths, weights)

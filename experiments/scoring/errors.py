@@ -11,7 +11,7 @@ import tdkeras as td
 from experiments.internals import FAIR, GOOD, exact_values, relative_l2, split_states
 from experiments.problems.case import POINTS, Case, whole_states
 from experiments.problems.suites import CASES
-from experiments.scoring import contracts, control, families
+from experiments.scoring import contracts, control, families, interventions
 from experiments.scoring.cache import Cache
 from experiments.scoring.nonlocal_term import exact_nonlocal
 from experiments.scoring.points import fresh_points, values_at
@@ -58,6 +58,8 @@ def errors(name: str, solution: td.Solution, cache: Cache) -> dict[str, float]:
             result |= _exact_errors(case, problem, solution, cache)
         if problem.control and case.earnings:
             result |= control.policy_scores(case, solution, float(references[0]))
+        if case.impulses:
+            result |= interventions.scores(case.impulses, solution, cache)
         if name in _SCORERS:
             result |= _SCORERS[name](solution, cache)
     if case.published:
