@@ -55,7 +55,9 @@ class Analysis(NamedTuple):
     def following(cls, equation: Equation, plan: Plan, dtype: str, seed: int) -> Analysis:
         dynamics = Dynamics(plan.applied_to(equation), tf.as_dtype(dtype), plan.scheme)
         policy = Exploring(dynamics, plan.exploration, plan.actions)
-        return cls(plan, dynamics, run_pilot(dynamics, policy, np.random.default_rng(seed), plan.guide))
+        return cls(
+            plan, dynamics, run_pilot(dynamics, policy, np.random.default_rng(seed), plan.guide)
+        )
 
     @property
     def first_policy(self) -> Feedback:

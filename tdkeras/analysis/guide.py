@@ -32,15 +32,17 @@ class Guide(NamedTuple):
     values: Values
 
     def bears_out(self, other: Guide) -> bool:
-        def scales(guide: Guide) -> np.ndarray:
-            parts = guide.x.std(axis=0), guide.values.spread, guide.cycle, guide.sizes.scale.ravel()
-            return np.hstack(parts)
-
-        ours, theirs = scales(self), scales(other)
-        is_alike = np.maximum(ours, theirs) <= TUNING.guides_agree * np.minimum(ours, theirs)
+        """Whether it lies among the other's states, on about the same scales."""
+        ours, theirs = (
+            (guide.x.std(axis=0), guide.sizes.scale, guide.values.spread, guide.cycle)
+            for guide in (self, other)
+        )
+        for new, old in zip(map(np.ravel, ours), map(np.ravel, theirs), strict=True):
+            ratios = np.log(new[new * old > 0] / old[new * old > 0])
+            if len(ratios) and np.median(np.abs(ratios)) > np.log(TUNING.guides_agree):
+                return False
         shift = np.abs(self.x.mean(axis=0) - other.x.mean(axis=0))
-        is_near = shift <= TUNING.guides_agree * np.maximum(ours, theirs)[: len(shift)]
-        return bool((is_alike | (ours * theirs == 0)).all() and is_near.all())
+        return bool(np.all((shift <= TUNING.guides_agree * theirs[0]) | (theirs[0] == 0)))
 
 
 def first_guide(dynamics: Dynamics, policy: Feedback, rng: np.random.Generator) -> Guide:
@@ -70,8 +72,15 @@ def first_guide(dynamics: Dynamics, policy: Feedback, rng: np.random.Generator) 
         t = np.minimum(t, equation.horizon * rng.uniform(0.99, 1, len(t)))
     g = np.nan_to_num(equation.terminal(tf.constant(x)))
     time = 0 if equation.average else grid.lifetime or equation.horizon / 2
-    spread = np.hypot(income.std() * cycle + g.std() + costs[-1], income.mean() * time / 2 * (not grid.lifetime))
-    values = Values(float(g.mean() + income.mean() * time), float(spread) or 1.0, False, float(income.mean()) * equation.average)
+    spread = np.hypot(
+        income.std() * cycle + g.std() + costs[-1], income.mean() * time / 2 * (not grid.lifetime)
+    )
+    values = Values(
+        float(g.mean() + income.mean() * time),
+        float(spread) or 1.0,
+        False,
+        float(income.mean()) * equation.average,
+    )
     cycle = min(cycle, (grid.lifetime or equation.horizon) / 2) if not equation.average else cycle
     sizes = _reaching(impulses, t, x, np.sqrt(np.mean((x - equation.state) ** 2, axis=0)))
     return Guide(t, x, len(impulses.members) / cycle, cycle, sizes, values)
@@ -128,7 +137,9 @@ def _weights(dynamics: Dynamics, walk: Step) -> np.ndarray:
     return weights.astype(float) * (np.exp(-walk.t / grid.mean_age) if grid.lifetime else 1)
 
 
-def _some_points(dynamics: Dynamics, walk: Step, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+def _some_points(
+    dynamics: Dynamics, walk: Step, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
     weights = _weights(dynamics, walk)
     chosen = rng.choice(weights.size, _KEPT, p=weights.ravel() / weights.sum())
     return np.unravel_index(chosen, weights.shape)
@@ -143,7 +154,11 @@ def _reaching(impulses: Impulses, t: np.ndarray, x: np.ndarray, reach: np.ndarra
         if not (width := len(each.low)):
             continue
         ends, least = (each.low, each.high), centre[index, :width]
-        steps = np.diag(np.where(each.high - least >= least - each.low, 1, -1) * np.minimum(each.high - each.low, 1) / 4)
+        steps = np.diag(
+            np.where(each.high - least >= least - each.low, 1, -1)
+            * np.minimum(each.high - each.low, 1)
+            / 4
+        )
         tried = np.repeat(np.vstack([least, least + steps]), len(t), axis=0)
         given = np.tile(t, width + 1), np.tile(x, (width + 1, 1)), tried
         moved = np.reshape(each.move(*map(tf.constant, given)), (width + 1, *x.shape))

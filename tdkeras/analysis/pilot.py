@@ -80,7 +80,15 @@ def run_pilot(
         marks, chosen = grid.marks(1), rng.choice(len(guide.x), count)
         places = np.append(0.0, np.cumsum(np.repeat(1 / grid.counts, grid.counts)))
         known = np.minimum(np.interp(guide.t, marks, places), places[-2]), guide.x
-        paths = PathState(*(tf.constant(np.where(np.arange(count) % 8 == 0, own.numpy().T, part[chosen].T).T, dynamics.dtype) for own, part in zip(starts, known, strict=True)))
+        paths = PathState(
+            *(
+                tf.constant(
+                    np.where(np.arange(count) % 8 == 0, own.numpy().T, part[chosen].T).T,
+                    dynamics.dtype,
+                )
+                for own, part in zip(starts, known, strict=True)
+            )
+        )
         chance = min(2 * grid.knots[-1] / grid.intervals / guide.cycle, 0.5)
         restarts = Restarts(paths, lambda y, uniform: ~is_sound(y) | (uniform < chance))
 

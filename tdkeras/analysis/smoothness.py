@@ -14,7 +14,6 @@ from tdkeras.dynamics.process import Dynamics
 from tdkeras.equation.equation import Equation
 from tdkeras.equation.point import Point
 from tdkeras.equation.rules import EventRule
-from tdkeras.equation.user_function import UserFunction
 from tdkeras.support.derivatives import input_gradient
 
 _PROBED_EVENTS = 32
@@ -65,8 +64,12 @@ def _smoothness(dynamics: Dynamics, pilot: Pilot, held: np.ndarray) -> Smoothnes
     if integrand := equation.integrand:
         functions.append(lambda s, y: integrand(s, y, 0 * s + 0.1 * typical_u, 0.1 * y))
     if (impulses := dynamics.rules.interventions) and dynamics.sizes:
-        for each, size in zip(impulses.members[:_PROBED_EVENTS], dynamics.sizes.centre, strict=False):
-            functions += [_with_size(f, size[: len(each.low)]) if len(each.low) else f for f in each[:2]]
+        for each, size in zip(
+            impulses.members[:_PROBED_EVENTS], dynamics.sizes.centre, strict=False
+        ):
+            functions += [
+                _with_size(f, size[: len(each.low)]) if len(each.low) else f for f in each[:2]
+            ]
     final_t, obstacle = np.zeros(len(pilot.final_x)), equation.obstacle
     noise = boundary_noise_of(dynamics, pilot)
     if boundary := equation.rules.boundary:
@@ -78,9 +81,8 @@ def _smoothness(dynamics: Dynamics, pilot: Pilot, held: np.ndarray) -> Smoothnes
         terminal=is_differentiable(lambda _, y: equation.terminal(y), final_t, pilot.final_x, held),
         dynamics=(crosses_smoothly or not boundary)
         and all(is_differentiable(function, t, x, held) for function in functions if function),
-        obstacle_in_time=bool(impulses)
-        if obstacle is None
-        else is_differentiable(
+        obstacle_in_time=obstacle is not None
+        and is_differentiable(
             lambda _, y: obstacle(y[:, 0], y[:, 1:]),
             t,
             np.column_stack([t, x]),

@@ -19,7 +19,6 @@ class Decision(NamedTuple):
     size: tf.Tensor
     reward: tf.Tensor
     value: tf.Tensor  # u
-    rival: tf.Tensor  # the value of the best intervention if none is made, and else of staying
 
 
 # (t, x, and the value of staying there if that is known) → what is decided.
@@ -39,7 +38,11 @@ class Sizes(NamedTuple):
 
 
 def at_best(
-    rules: Rules, t: tf.Tensor, states: list[tf.Tensor], staying: tf.Tensor, intervener: Intervener | None
+    rules: Rules,
+    t: tf.Tensor,
+    states: list[tf.Tensor],
+    staying: tf.Tensor,
+    intervener: Intervener | None,
 ) -> tf.Tensor:
     """The value of carrying on from the last of the `states`, after any interventions."""
     return intervener(rules.at_outcomes(t), states[-1], staying).value if intervener else staying
@@ -62,7 +65,7 @@ def decided(
     gains = tf.stop_gradient(sign * (values - staying[:, None]))
     gains = tf.where(outcomes.is_allowed & ~tf.math.is_nan(gains), gains, -np.inf)
     which, most = tf.argmax(gains, axis=1, output_type=tf.int32), tf.reduce_max(gains, axis=1)
-    (state, reward, size, is_allowed), value = outcomes.picked(which), picked(values, which)
+    (state, reward, size, _), value = outcomes.picked(which), picked(values, which)
     acts = most > 0
     if in_turn and count > 1:
         # Their slopes are left out: where another is due, carrying on has nearly its slope.
@@ -78,7 +81,6 @@ def decided(
         tf.where(acts[:, None], size, 0),
         tf.where(acts, reward, 0),
         tf.where(acts, value, staying),
-        tf.where(acts | ~is_allowed, staying, value),
     )
 
 
@@ -88,13 +90,17 @@ def _in_turn(
     """With many items, several fall due in one interval. Each turn costs one value, and not m."""
 
     def without_best(gains: tf.Tensor) -> tf.Tensor:
-        return tf.where(tf.one_hot(tf.argmax(gains, 1), gains.shape[1], True, False), -np.inf, gains)
+        return tf.where(
+            tf.one_hot(tf.argmax(gains, 1), gains.shape[1], True, False), -np.inf, gains
+        )
 
     def turn(gains: tf.Tensor, so_far: Any) -> Any:
         (x, paid, value), which = so_far, tf.argmax(gains, axis=1)
         state, reward, _, is_allowed = impulses.outcomes(t, x, sizes).picked(which)
         after = worth(t, state) + paid + reward
-        acts = is_allowed & (tf.reduce_max(gains, axis=1) > 0) & (impulses.sign * (after - value) > 0)
+        acts = (
+            is_allowed & (tf.reduce_max(gains, axis=1) > 0) & (impulses.sign * (after - value) > 0)
+        )
         now = tf.where(acts[:, None], state, x), paid + tf.where(acts, reward, 0)
         now = *now, tf.where(acts, after, value)
         left = tf.where(acts[:, None], without_best(gains), tf.constant(-np.inf, gains.dtype))
@@ -102,7 +108,9 @@ def _in_turn(
             lambda new, old: tf.ensure_shape(new, old.shape), [left, now], [gains, so_far]
         )
 
-    return tf.while_loop(lambda gains, _: tf.reduce_any(gains > 0), turn, [without_best(gains), first])[1]
+    return tf.while_loop(
+        lambda gains, _: tf.reduce_any(gains > 0), turn, [without_best(gains), first]
+    )[1]
 
 
 def at_random(

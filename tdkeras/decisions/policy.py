@@ -60,7 +60,9 @@ class Policy:
         Each path has its own preference, or all would use up their rights at the same pace.
         """
         if self.chooser:
-            return at_best(rules, t, states, rules.carrying_on(t, states, self.chooser)[0], self.intervener)
+            return at_best(
+                rules, t, states, rules.carrying_on(t, states, self.chooser)[0], self.intervener
+            )
         chances = np.random.default_rng(0).dirichlet([_EVENNESS] * rules.outcomes, t.shape[0])
         ends = tf.constant(np.cumsum(chances, axis=1)[:, :-1].T, t.dtype)
         index = tf.reduce_sum(tf.cast(ends < uniform, tf.int32), axis=0)

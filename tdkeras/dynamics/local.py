@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from tdkeras.decisions.intervening import Intervener, at_best
+from tdkeras.decisions.intervening import Intervener
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.equation.point import Point
 from tdkeras.equation.rules import Network
@@ -20,6 +20,7 @@ class Local(NamedTuple):
     gradient: tf.Tensor
     z: tf.Tensor
     f: tf.Tensor
+    made: Any = ()  # on arrival: the `Decision` of an intervener
 
     @property
     def arguments(self) -> dict[str, tf.Tensor]:
@@ -39,7 +40,12 @@ def local_solution(dynamics: Dynamics, network: Network, point: Point) -> Local:
 
 
 def arrival_solution(
-    dynamics: Dynamics, network: Network, t: tf.Tensor, states: list[tf.Tensor], action: Any, intervener: Intervener | None
+    dynamics: Dynamics,
+    network: Network,
+    t: tf.Tensor,
+    states: list[tf.Tensor],
+    action: Any,
+    intervener: Intervener | None,
 ) -> Local:
     """Just before t, which may be a date or the horizon. Its slopes are zero unless f reads z."""
     rules, margin, needs_z = (
@@ -51,10 +57,13 @@ def arrival_solution(
     def evaluate(y: tf.Tensor) -> tuple[Any, ...]:
         met = rules.states(t, y) if needs_z else states  # a tape must see the events' moves too
         continuation, nonlocal_term = rules.carrying_on(t, met, network)
-        u = rules.settle(t, met, at_best(rules, t, met, continuation, intervener), margin)
+        made = intervener(rules.at_outcomes(t), met[-1], continuation) if intervener else ()
+        u = rules.settle(t, met, made.value if made else continuation, margin)
         if rules.outcomes > 1:  # they differ only on a date, where neither of these is read
-            continuation, nonlocal_term = (a[: y.shape[0]] for a in (continuation, nonlocal_term))
-        return continuation, u, nonlocal_term
+            continuation, nonlocal_term, made = tf.nest.map_structure(
+                lambda a: a[: y.shape[0]], (continuation, nonlocal_term, made)
+            )
+        return continuation, u, nonlocal_term, made
 
     return _local(dynamics, evaluate, Point(t - margin, states[0], action), needs_z)
 
@@ -64,11 +73,11 @@ def _local(dynamics: Dynamics, evaluate: Any, point: Point, has_slopes: bool) ->
     if has_slopes:
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(x)
-            continuation, u, nonlocal_term = evaluate(x)
+            continuation, u, nonlocal_term, *made = evaluate(x)
         gradient = input_gradient(tape, u, x)
         z = dynamics.diffusion.transposed(point, gradient)
     else:
-        continuation, u, nonlocal_term = evaluate(x)
+        continuation, u, nonlocal_term, *made = evaluate(x)
         gradient, z = tf.zeros_like(x), tf.zeros([x.shape[0], dynamics.diffusion.size], x.dtype)
     f = dynamics.equation.driver.at(point, u, z, nonlocal_term=nonlocal_term)
-    return Local(continuation, u, nonlocal_term, gradient, z, f)
+    return Local(continuation, u, nonlocal_term, gradient, z, f, *made)

@@ -10,6 +10,8 @@ is taken over a few weighted branches, not over one sampled step.
 
 from __future__ import annotations
 
+from typing import Any
+
 import tensorflow as tf
 
 from tdkeras.dynamics.branches import branches, one_branch
@@ -22,6 +24,7 @@ from tdkeras.dynamics.process import Dynamics, Noise, Tables
 from tdkeras.dynamics.transition import Transition, transition
 from tdkeras.equation.point import Point, repeat
 from tdkeras.equation.rules import Network
+from tdkeras.support.derivatives import finite
 
 
 def td_target(
@@ -34,10 +37,12 @@ def td_target(
     tables: Tables,
     stop_between_dates: bool = False,
     ruin: float | None = None,
+    share_of_step: Any = 1.0,
 ) -> tuple[Local, tf.Tensor]:
     """The solution at the point, and an unbiased estimate of its one-step target.
 
-    A branch that meets NaN or infinity is worth `ruin`, or u if that is worse.
+    A branch that meets NaN or infinity is worth `ruin`, or u if that is worse. The interval is
+    this `share_of_step` of those that the network was trained on.
     """
     (t, h, _), rules, margin = interval, dynamics.rules, dynamics.grid.margin
     equation, inside = dynamics.equation, point.after(margin)
@@ -58,7 +63,9 @@ def td_target(
         return local.f - tf.reduce_sum(repeat(theta, copies) * local.z, 1)
 
     def worth(states: list[tf.Tensor]) -> tf.Tensor:
-        there = arrival_solution(dynamics, network, step.end, states, many.action, policy.intervener)
+        there = arrival_solution(
+            dynamics, network, step.end, states, many.action, policy.intervener
+        )
         if equation.reads_jumps and rules.events:  # the network's U is that after the events
             earlier = tf.where(last, repeat(here.nonlocal_term, count), there.nonlocal_term)
             at = there.arguments | {"nonlocal_term": earlier}
@@ -69,7 +76,16 @@ def td_target(
         if stop_between_dates:
             # The shortfall under the obstacle is half an interval's gain from stopping. Adding it
             # is the trapezoid rule for the early-exercise premium, in place of exercise on dates.
-            gain += tf.where(last, tf.zeros_like(gain), there.u - there.continuation)
+            ahead = there.made.value if there.made else there.continuation
+            gain += tf.where(last, tf.zeros_like(gain), there.u - ahead)
+        if made := there.made:
+            # So it is for an intervention. But a path makes many, so u's own errors must not pay:
+            # no more is gained than the driver would have gained over the whole interval.
+            at = there.arguments | {"u": made.value - made.reward}
+            moved = equation.driver.at(many.at(made.state, step.end - margin), **at)
+            most = hs * tf.abs(finite(moved - there.f))
+            gap = repeat(share_of_step, count) * (made.value - there.continuation)
+            gain += tf.where(last, tf.zeros_like(gain), tf.maximum(tf.minimum(gap, most), -most))
         if rules.absorbs:
             is_out = rules.is_absorbed(step.end - margin, states[0])
             gain = tf.where(is_out, tf.zeros_like(gain), gain)

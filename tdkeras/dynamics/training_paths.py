@@ -17,7 +17,6 @@ from tdkeras.equation.equation import Equation
 from tdkeras.equation.point import Point
 from tdkeras.tuning import TUNING
 
-
 _OBEYING = 0.25  # above this draw a path that explores puts an intervention off
 
 
@@ -44,7 +43,9 @@ class PathNoise(NamedTuple):
         offset, rewind, *rest = tf.unstack(self.choices, axis=-1)
         offset = tf.where(is_wanted & is_endless, 1 + 0 * offset, offset)
         rewind = tf.where(is_wanted, 0.5 + 0 * rewind, rewind)
-        trials = tf.nest.map_structure(lambda a: tf.where(is_wanted, _OBEYING + 0 * a, a), self.trials)
+        trials = tf.nest.map_structure(
+            lambda a: tf.where(is_wanted, _OBEYING + 0 * a, a), self.trials
+        )
         return PathNoise(self.path, tf.stack([offset, rewind, *rest], axis=-1), trials)
 
 
@@ -87,7 +88,9 @@ def step_or_restart(
     step, (arrived, after, is_absorbed, _) = advance(dynamics, policy, *given)
     obeys: Any = True
     if dynamics.sizes:
-        explored = _explored(dynamics, step, interval.h, after, noise.trials, bool(policy.intervener))
+        explored = _explored(
+            dynamics, step, interval.h, after, noise.trials, bool(policy.intervener)
+        )
         obeys, after = tf.reduce_all(explored == after, axis=1), explored
     finished = progress >= grid.spans
     rewound = (interval.t == 0) & (noise.choices[:, 1] < TUNING.rewind_share)
@@ -110,12 +113,19 @@ def step_or_restart(
     )
     # Else the errors where rare jumps land would be passed back as if those jumps were common.
     weight = tf.minimum(step.move.likelihood + 0 * progress, 1)
-    follows = tf.where(finished | rewound | is_absorbed | tf.logical_not(obeys), tf.zeros_like(weight), weight)
+    follows = tf.where(
+        finished | rewound | is_absorbed | tf.logical_not(obeys), tf.zeros_like(weight), weight
+    )
     return PathStep(interval, point, arrived, PathState(progress, after), restarted, follows)
 
 
 def _explored(
-    dynamics: Dynamics, step: Transition, h: tf.Tensor, after: tf.Tensor, uniform: tf.Tensor, has_rule: bool
+    dynamics: Dynamics,
+    step: Transition,
+    h: tf.Tensor,
+    after: tf.Tensor,
+    uniform: tf.Tensor,
+    has_rule: bool,
 ) -> tf.Tensor:
     """Half of the paths put interventions off, and make others at random.
 

@@ -71,7 +71,9 @@ class Boundary:
             raise TypeError("A `Boundary` needs either a `value` or a `move`.")
 
 
-def check_events(given: Any, more: list[Event], horizon: float, probe: Probe) -> tuple[EventRule, ...]:
+def check_events(
+    given: Any, more: list[Event], horizon: float, probe: Probe
+) -> tuple[EventRule, ...]:
     events = [] if given is None else given if isinstance(given, list | tuple) else [given]
     events = [*events, *more]
     for index, event in enumerate(events):
@@ -106,8 +108,12 @@ def check_events(given: Any, more: list[Event], horizon: float, probe: Probe) ->
 def _value_and_moves(name: str, event: Event, probe: Probe) -> tuple[Any, tuple[Any, ...]]:
     if not isinstance(event.move, list | tuple):
         value = None if event.value is None else probe.function(f"{name}.value", event.value, "txu")
-        return value, () if event.move is None else (checked_move(f"{name}.move", event.move, probe),)
-    moves = tuple(checked_move(f"{name}.move[{i}]", move, probe) for i, move in enumerate(event.move))
+        return value, () if event.move is None else (
+            checked_move(f"{name}.move", event.move, probe),
+        )
+    moves = tuple(
+        checked_move(f"{name}.move[{i}]", move, probe) for i, move in enumerate(event.move)
+    )
     columns = probe._replace(u=np.outer(probe.u, np.linspace(1.0, 0.5, len(moves))))
     choose = columns.callable(f"{name}.value", event.value, "txu", [()])
     return choose if moves[1:] else lambda t, x, u: choose(t, x, u[:, None]), moves
@@ -130,7 +136,9 @@ def check_boundary(boundary: Any, probe: Probe) -> BoundaryRule | None:
     return BoundaryRule(distance, probe.function("boundary.value", boundary.value, "tx"), None)
 
 
-def checked_move(name: str, move: Any, probe: Probe, takes: Sequence[str] = "tx") -> Callable[..., tf.Tensor]:
+def checked_move(
+    name: str, move: Any, probe: Probe, takes: Sequence[str] = "tx"
+) -> Callable[..., tf.Tensor]:
     """The move on whole states, whose parameters stay as they are."""
     checked = probe.callable(name, move, takes, [(probe.dim,)])
     is_parameter = (np.arange(probe.x.shape[1]) >= probe.dim).astype(float)

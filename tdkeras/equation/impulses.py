@@ -21,6 +21,9 @@ class Impulse(NamedTuple):
     high: np.ndarray
     dates: np.ndarray | None
 
+    def some_sizes(self, rows: int) -> np.ndarray:
+        return some_sizes(self.low, self.high, rows)
+
     def arguments(self, t: Any, x: Any, size: Any) -> tuple[Any, ...]:
         """Of a size that may have more columns."""
         return (t, x, size[:, : len(self.low)]) if len(self.low) else (t, x)
@@ -28,6 +31,13 @@ class Impulse(NamedTuple):
     def outcome(self, t: tf.Tensor, x: tf.Tensor, size: Any) -> tuple[tf.Tensor, tf.Tensor]:
         given = self.arguments(t, x, size)
         return self.move(*given), self.reward(*given)
+
+
+def some_sizes(low: np.ndarray, high: np.ndarray, rows: int) -> np.ndarray:
+    """For probing functions."""
+    first = np.where(np.isfinite(low), low, np.minimum(high - 1, 0))
+    shares = np.random.RandomState(0).uniform(0.1, 0.9, (rows, len(low)))
+    return first + np.where(np.isfinite(high), high - first, 1) * shares
 
 
 class Outcome(NamedTuple):
@@ -100,7 +110,9 @@ def _shrunk(
 ) -> tf.Tensor:
     """Towards the least size, until X keeps its bounds. That is exact if the move is affine."""
     least = np.clip(0, impulse.low, impulse.high)
-    least = tf.zeros_like(size) + tf.constant(np.pad(least, (0, size.shape[1] - len(least))), x.dtype)
+    least = tf.zeros_like(size) + tf.constant(
+        np.pad(least, (0, size.shape[1] - len(least))), x.dtype
+    )
     near, far = (impulse.move(*impulse.arguments(t, x, each)) for each in (least, size))
     is_out = far != bounds.inside(far)
     shares = tf.where(is_out, (bounds.inside(far) - near) / tf.where(is_out, far - near, 1), 1)

@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from tdkeras.equation.conditions import Event, checked_move
 from tdkeras.equation.control import MAX_ACTIONS
-from tdkeras.equation.impulses import Impulse, Impulses
+from tdkeras.equation.impulses import Impulse, Impulses, some_sizes
 from tdkeras.equation.probe import Probe
 from tdkeras.equation.rules import Rules
 from tdkeras.equation.setting import Setting
@@ -125,15 +125,9 @@ def _impulse(name: str, given: Intervention, dates: np.ndarray, probe: Probe) ->
     if given.times is not None:
         own = np.unique(dates[np.abs(dates[:, None] - given.times).argmin(axis=0)])
         probe = probe._replace(t=np.resize(own, len(probe.t)))
-    probe = probe._replace(size=_some_sizes(low, high, len(probe.t)))
+    probe = probe._replace(size=some_sizes(low, high, len(probe.t)))
     move = checked_move(f"{name}.move", given.move, probe, takes)
     return Impulse(move, probe.function(f"{name}.reward", given.reward, takes), low, high, own)
-
-
-def _some_sizes(low: np.ndarray, high: np.ndarray, rows: int) -> np.ndarray:
-    first = np.where(np.isfinite(low), low, np.minimum(high - 1, 0))
-    shares = np.random.RandomState(0).uniform(0.1, 0.9, (rows, len(low)))
-    return first + np.where(np.isfinite(high), high - first, 1) * shares
 
 
 def _check_costs(impulses: Impulses, probe: Probe) -> None:
@@ -165,7 +159,7 @@ def _check_cycles(impulses: Impulses, probe: Probe) -> None:
     for cycle in itertools.islice(cycles, _TRIED_CYCLES):
         y, rewards = x, []
         for each in (members[i] for i in cycle):
-            y, reward = each.outcome(t, y, tf.constant(_some_sizes(each.low, each.high, 1)))
+            y, reward = each.outcome(t, y, tf.constant(each.some_sizes(1)))
             rewards.append(float(reward[0]))
         earns = impulses.sign * sum(rewards) > 1e-6 * np.abs(rewards).sum()
         if earns and np.allclose(y, x, rtol=1e-9, atol=0):

@@ -43,7 +43,9 @@ def probed(setting: Setting, given: Mapping[str, Any]) -> Equation:
         check_events(given["events"], interventions.dates_of(moves, horizon), horizon, probe),
         setting.reflection,
     )
-    rules = rules._replace(interventions=interventions.check_interventions(moves, setting, rules, probe))
+    rules = rules._replace(
+        interventions=interventions.check_interventions(moves, setting, rules, probe)
+    )
     jumps, undivided = check_jumps(given["jumps"], horizon, rules, setting.parameters, acting)
     equation = Equation(
         **vars(setting),

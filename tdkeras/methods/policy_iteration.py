@@ -125,7 +125,9 @@ class PolicyIteration(TemporalDifference):
             shifts = tf.random.stateless_normal((self.rows, len(head.scale)), seeds[1], dtype=dtype)
             acting = shifts, target_noise(self.dynamics, seeds[2], self.rows)
         if sizes := self.dynamics.sizes:
-            sizing = tf.random.stateless_normal((self.rows, 1 + sizes.centre.shape[1]), seeds[1] + 1, dtype=dtype)
+            sizing = tf.random.stateless_normal(
+                (self.rows, 1 + sizes.centre.shape[1]), seeds[1] + 1, dtype=dtype
+            )
         noise = (own.steady, acting, sizing) if self.plan.has_policy else ()
         state, record = self._learn(state._replace(own=own), targets, noise, random_inputs)
         pairs = zip(own.steady, state.weights, strict=True)

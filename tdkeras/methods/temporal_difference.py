@@ -107,7 +107,10 @@ class TemporalDifference(Algorithm):
         return for_targets, training_paths.path_noise(self.dynamics, second, paths)
 
     def learning_rate(self, step: tf.Tensor) -> tf.Tensor:
-        grid, switches = self.dynamics.grid, self.plan.has_choices or self.dynamics.is_bang_bang or bool(self.plan.guide)
+        grid, switches = (
+            self.dynamics.grid,
+            self.plan.has_choices or self.dynamics.is_bang_bang or bool(self.plan.guide),
+        )
         is_broad = switches or bool(self.dynamics.equation.parameters)
         short = (
             TUNING.long_paths

@@ -16,7 +16,6 @@ from tdkeras.decisions.intervening import Decision, Intervener, at_best, decided
 from tdkeras.decisions.policy import Policy
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.process import Dynamics
-from tdkeras.network.size_head import SizeHead
 from tdkeras.equation.calendar import MARGIN
 from tdkeras.equation.point import Point
 from tdkeras.equation.rules import Field, Rules
@@ -24,6 +23,7 @@ from tdkeras.network.coordinates import Coordinates
 from tdkeras.network.fields import Spec
 from tdkeras.network.inputs import Inputs
 from tdkeras.network.policy_head import PolicyHead
+from tdkeras.network.size_head import SizeHead
 from tdkeras.network.soft_operations import ramp
 from tdkeras.network.stored_rules import rules_from_json
 from tdkeras.support.checks import within_horizon
@@ -119,24 +119,27 @@ class SolutionModel(keras.Model):
         states = rules.states(t, x)
         return rules.settle(t, states, rules.carrying_on(t, states, self.outputs_at)[0])
 
-    def decided(self, t: tf.Tensor, x: tf.Tensor, staying: Any = None, in_turn: bool = True) -> Decision:
+    def decided(
+        self, t: tf.Tensor, x: tf.Tensor, staying: Any = None, in_turn: bool = True
+    ) -> Decision:
         """The interventions at t, once its events have happened; in any float type."""
         rules, head = self.rules, self.size_head
         assert rules.interventions and head
         s, y = (tf.cast(part, self.dtype) for part in (t, x))
         sizes = head.by_intervention(head.map.action(self.raw_sizes(s, y)))
         own = self.staying(s, y) if staying is None else tf.cast(staying, self.dtype)
-        made = decided(rules.interventions, self.staying, s, y, sizes, rules.between_dates(s, y, own), in_turn)
+        made = decided(
+            rules.interventions, self.staying, s, y, sizes, rules.between_dates(s, y, own), in_turn
+        )
         # No intervention saves a path that has left, and rounding must not move one that stays.
         acts = (made.which >= 0) & ~rules.is_absorbed(s, y)
-        state, size, reward, value, rival = (tf.cast(part, x.dtype) for part in made[1:])
+        state, size, reward, value = (tf.cast(part, x.dtype) for part in made[1:])
         return Decision(
             tf.where(acts, made.which, -1),
             tf.where(acts[:, None], state, x),
             tf.where(acts[:, None], size, 0),
             tf.where(acts, reward, 0),
             tf.where(acts, value, tf.cast(own, x.dtype)),
-            rival,
         )
 
     @property

@@ -8,9 +8,9 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.equation.impulses import Impulse, Impulses
-from tdkeras.equation.state_bounds import StateBounds
 from tdkeras.equation.reflection import Reflection
 from tdkeras.equation.rules import BoundaryRule, EventRule, Rules
+from tdkeras.equation.state_bounds import StateBounds
 from tdkeras.network.fields import RulesSpec
 from tdkeras.support import stored_functions
 
@@ -87,10 +87,18 @@ def _as_text(*rows: np.ndarray) -> list[list[str]]:
 
 def _impulses_from_json(fields: dict[str, Any]) -> Impulses:
     members = tuple(
-        Impulse(*map(stored_functions.thaw, (move, reward)), *np.array(ends, float), dates and np.array(dates))
+        Impulse(
+            *map(stored_functions.thaw, (move, reward)),
+            *np.array(ends, float),
+            dates and np.array(dates),
+        )
         for move, reward, ends, dates in fields["members"]
     )
-    return Impulses(members, fields["sign"], fields["bounds"] and StateBounds(*np.array(fields["bounds"], float)))
+    return Impulses(
+        members,
+        fields["sign"],
+        fields["bounds"] and StateBounds(*np.array(fields["bounds"], float)),
+    )
 
 
 def rules_from_json(horizon: float, fields: RulesSpec) -> Rules:

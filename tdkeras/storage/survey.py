@@ -135,6 +135,9 @@ def _given(problem: PIDE) -> dict[str, str]:
         "control": [control.low, control.high, *control.others] if control else [],
         "state_bounds": list(problem.state_bounds or ()),
     }
+    if impulses := problem.equation.rules.interventions:
+        dates = (each.dates for each in impulses.members)
+        parts["interventions"] = [impulses.ends, *([-1] if a is None else a for a in dates)]
     return {
         part: _hashed([f"{number + 0.0:.12g}" for each in arrays for number in np.ravel(each)])
         for part, arrays in parts.items()
@@ -202,6 +205,10 @@ def _rule_calls(rules: Rules, duration: float, x: np.ndarray, decades: float) ->
         if event.value:
             yield Call("events", event.value, (dates, x, u if event.choices > 1 else u[:, 0]))
         yield from (Call("events", move, (dates, x)) for move in event.moves)
+    for each in rules.interventions.members if rules.interventions else ():
+        times = t if each.dates is None else _evenly(each.dates, len(x))
+        sizes = np.clip(_values(len(x), len(each.low), 6.0), each.low, each.high)
+        yield from (Call("interventions", f, each.arguments(times, x, sizes)) for f in each[:2])
 
 
 def _constants(call: Call, index: int) -> dict[str, list[float]]:

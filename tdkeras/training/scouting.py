@@ -26,7 +26,10 @@ def scouted(
     model: SolutionModel | None,
 ) -> tuple[Analysis, SolutionModel | None]:
     """The analysis under the last guide, and the model to begin from."""
-    analysis, steps = analysed(None), min(recipe.steps, Recipe.steps) // TUNING.steps_per_scouting_step
+    analysis, steps = (
+        analysed(None),
+        min(recipe.steps, Recipe.steps) // TUNING.steps_per_scouting_step,
+    )
     short = dataclasses.replace(recipe, steps=max(steps, 1))
     for turn in range(TUNING.most_guides * (steps >= TUNING.round_steps)):
         (plan, dynamics, _), rng = analysis, stream(seed, CHECKS, 0, turn)
@@ -36,7 +39,9 @@ def scouted(
         model = run.model.copy(run.train(reporter, lambda _: steps))
         reporter.announce("following the rule that was found")
         average = float(run.trainer.records[-1, -1]) * dynamics.equation.average
-        guide = next_guide(dynamics, model.policy(dynamics), plan.guide, model.continuation, average, rng)
+        guide = next_guide(
+            dynamics, model.policy(dynamics), plan.guide, model.continuation, average, rng
+        )
         analysis = analysed(guide)
         if replicas.chiefs(guide.bears_out(plan.guide)):
             break

@@ -91,7 +91,7 @@ def _of_average(verifier: Verifier, paths: int, rng: np.random.Generator, expect
     if not np.isfinite(average := float(samples.learned.mean())):
         return Check(None, _NOT_FINITE)
     unsettled = max(abs(samples.tail.mean()) - 3 * stats.sem(samples.tail), 0)
-    lost = verifier.least_gap(steps, rng, np.inf) if verifier.plan.actions else 0.0
+    lost = verifier.least_gap(steps, rng, np.inf) if verifier.plan.has_policy else 0.0
     size, finding = max(abs(average), samples.plain.std()) or np.inf, None
     if unsettled > GOOD * size:
         finding = f"its average of {average:.4g} still moves by {unsettled:.2g} when the paths end"
@@ -133,10 +133,10 @@ def _look(
     # In a tail, a small value at the start is no accident of a change of sign.
     size, findings = max(abs(start.mean()), 0.0 if plan.tail else 0.1 * field.size), []
     # A u that is not what its policy earns misleads the policy too, so less is allowed.
-    limit = GOOD if plan.actions else FAIR
+    limit = GOOD if plan.has_policy else FAIR
     if gap - noise > limit * size or gap > max(noise, 2 * limit * size):
         findings.append(f"y0 is {network[-1]:.4g}, where fresh paths give about {start.mean():.3g}")
-    elif plan.actions:
+    elif plan.has_policy:
         own = tf.nest.map_structure(lambda a: a[:, first:], steps)
         allowed = limit * size - max(gap - noise, 0)
         if (lost := verifier.least_gap(own, rng, allowed)) > allowed:

@@ -18,6 +18,7 @@ import tensorflow as tf
 from tdkeras.decisions.intervening import at_best
 from tdkeras.dynamics.branches import opposed_lengths, target_noise
 from tdkeras.dynamics.feedback import Feedback
+from tdkeras.dynamics.grid import Grid
 from tdkeras.dynamics.local import Local
 from tdkeras.dynamics.nonlocal_term import landed_value, landings
 from tdkeras.dynamics.process import Dynamics, Noise, Tables, new_seed
@@ -58,7 +59,10 @@ class Linearised(NamedTuple):
 
 
 class Corrector:
-    def __init__(self, dynamics: Dynamics, model: SolutionModel, policy: Feedback) -> None:
+    def __init__(
+        self, dynamics: Dynamics, model: SolutionModel, policy: Feedback, trained: Grid
+    ) -> None:
+        self._marks = trained.marks(1)
         self.dynamics, self.model, self.policy = dynamics, model, policy
         self._settled = Program(self._settle)
         self._program: Program | None = None
@@ -102,7 +106,18 @@ class Corrector:
                 found[:, *at] = each.reshape(len(found), -1, repeats).mean(axis=2, dtype=float)
         return self._backwards(steps, Linearised(*found))
 
+    def targets(
+        self, t: np.ndarray, end: np.ndarray, x: np.ndarray, repeats: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Of carrying on from x, `[repeats, n]`."""
+        points = [np.concatenate([a] * repeats) for a in (t, end, x, x, 0 * t, 0 * x)]
+        found = self._evaluate([*points, rng.random(len(points[0]))], rng)
+        return Linearised(*found).target.reshape(repeats, -1).astype(float)
+
     def _evaluate(self, points: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        (t, end, *_), marks = points, self._marks
+        usual = np.interp(t, (marks[:-1] + marks[1:]) / 2, np.diff(marks))
+        points = [*points, np.minimum((end - t) / (usual + 1e-300), 1).astype(t.dtype)]
         tables, count = self.dynamics.tables(rng), len(points[0])
         chunk = self._chunk if self._program else min(count, self._eager_chunk)
         calls = [
@@ -122,6 +137,7 @@ class Corrector:
         count: tf.Tensor,
         leap: tf.Tensor,
         levels: tf.Tensor,
+        share: tf.Tensor,
         seed: tf.Tensor,
         tables: Tables,
     ) -> tf.Tensor:
@@ -129,7 +145,9 @@ class Corrector:
         noise = opposed_lengths(target_noise(dynamics, seed, t.shape[0]), levels)
         interval = grid.between(t, end)
         point = self.policy.point(t, x, interval.h)
-        here, target = td_target(dynamics, field, self.policy, point, interval, noise, tables)
+        here, target = td_target(
+            dynamics, field, self.policy, point, interval, noise, tables, share_of_step=share
+        )
         first, last = (
             dynamics.equation.driver_slope("u", where, **here.arguments)
             for where in (point.after(grid.margin), point.at(next_x, end - grid.margin))
@@ -221,7 +239,14 @@ class Corrector:
         return Samples._make([*values, weight, tail])
 
     def _settle(
-        self, t: tf.Tensor, x: tf.Tensor, learned: tf.Tensor, carried: tf.Tensor, leaves: tf.Tensor, after: tf.Tensor, reward: tf.Tensor
+        self,
+        t: tf.Tensor,
+        x: tf.Tensor,
+        learned: tf.Tensor,
+        carried: tf.Tensor,
+        leaves: tf.Tensor,
+        after: tf.Tensor,
+        reward: tf.Tensor,
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The network's value just before t, and the four samples of it."""
         rules, margin = self.dynamics.rules, self.dynamics.grid.margin

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.local import local_solution
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.simulator import Step
@@ -39,12 +40,17 @@ class Gap(NamedTuple):
 
     @property
     def at_least(self) -> float:
-        return float(max(self.mean - 2 * self.samples.std() / len(self.samples) ** 0.5, 0))
+        return surely(self.samples)
 
     def corrected(self, error: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Gap:
         """By samples of u's `error`, on common noise. The rival was chosen for that very error."""
         change = np.nan_to_num(error(self.t, self.moved) - error(self.t, self.x))
         return self._replace(samples=self.samples + self.response * change)
+
+
+def surely(samples: np.ndarray) -> float:
+    """What the mean of a gain exceeds."""
+    return float(max(samples.mean() - 2 * samples.std() / len(samples) ** 0.5, 0))
 
 
 def policy_gap(
@@ -58,16 +64,10 @@ def policy_gap(
     """H is the network's, with the error in ∇u that `variance` shows."""
     control, head = dynamics.equation.control, model.policy_head
     assert control and head
-    is_absorbed = steps.arrival.is_absorbed
-    h = (steps.end - steps.t).astype(np.float64) * (np.cumsum(is_absorbed, axis=0) <= is_absorbed)
+    h, fading = fading_of(dynamics, Feedback(dynamics, rule, None, model.outputs_at), steps)
     if not h.any():
         x = steps.start.after[0, :1]
         return Gap(np.zeros(1), steps.t[0, :1], x, x, np.zeros(1))
-    fading = np.exp(-_discount(dynamics, model, rule, steps) * (np.cumsum(h, axis=0) - h / 2))
-    if dynamics.equation.average:
-        fading /= h[:, 0].sum()
-    elif dynamics.grid.lifetime:  # what is left at the end of the window goes on alike
-        fading /= 1 - min(np.mean(fading[-1] * (h[-1] > 0)), 1 - 1e-6)
     # Short intervals lie where u changes fast, so they get more than their share of the points.
     chances = np.sqrt(h) * fading / np.sum(np.sqrt(h) * fading)
     levels = (np.arange(_POINTS) + rng.random(_POINTS)) / _POINTS
@@ -109,9 +109,20 @@ def policy_gap(
     return Gap(gain, t, x, search.moved(best).numpy(), control.sign * weights / (_HELD * h[at]))
 
 
-def _discount(dynamics: Dynamics, model: SolutionModel, rule: Field, steps: Step) -> float:
-    """−f_u where the paths begin."""
+def fading_of(dynamics: Dynamics, policy: Feedback, steps: Step) -> tuple[np.ndarray, np.ndarray]:
+    """The length of each interval that a path lives through, and the weight of a gain in it."""
+    assert policy.chooser
+    is_absorbed = steps.arrival.is_absorbed
+    h = (steps.end - steps.t).astype(np.float64) * (np.cumsum(is_absorbed, axis=0) <= is_absorbed)
     t, x = tf.constant(steps.t[0]), tf.constant(steps.start.after[0])
-    here = local_solution(dynamics, model.outputs_at, point := Point(t, x, rule(t, x)))
-    slope = dynamics.equation.driver_slope("u", point, **here.arguments)
-    return -float(np.nan_to_num(slope).mean())
+    point = Point(t, x, policy.rule(t, x) if policy.rule else ())
+    here = local_solution(dynamics, policy.chooser, point)
+    slope = float(
+        np.nan_to_num(dynamics.equation.driver_slope("u", point, **here.arguments)).mean()
+    )
+    fading = np.exp(slope * (np.cumsum(h, axis=0) - h / 2))
+    if dynamics.equation.average:
+        fading /= h[:, 0].sum()
+    elif dynamics.grid.lifetime:  # what is left at the end of the window goes on alike
+        fading /= 1 - min(np.mean(fading[-1] * (h[-1] > 0)), 1 - 1e-6)
+    return h, fading

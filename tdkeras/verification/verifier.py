@@ -20,7 +20,8 @@ from tdkeras.tuning import TUNING
 from tdkeras.verification import nonlinearity
 from tdkeras.verification.control_variate import Corrector, Samples
 from tdkeras.verification.estimates import Estimate, FieldEstimate, check_finite
-from tdkeras.verification.policy_gap import policy_gap
+from tdkeras.verification.intervention_gap import intervention_gap
+from tdkeras.verification.policy_gap import policy_gap, surely
 from tdkeras.verification.report import Report
 
 # Paths of a batch share a table of jump sizes, so the batches are the independent samples.
@@ -69,16 +70,20 @@ class Verifier:
             given = self._rule, model.outputs_at, tail, plan.scales.value_scale
             self._simulator = Simulator(dynamics, ImportanceSampling(dynamics, *given))
         elif equation.has_girsanov_drift:
-            self._simulator = Simulator(dynamics, Feedback(dynamics, self._rule, model.outputs_at, *deciding))
+            self._simulator = Simulator(
+                dynamics, Feedback(dynamics, self._rule, model.outputs_at, *deciding)
+            )
         # A choice is only as good as u after the moves that it passes over, so the field has all.
         self._spreading = (
             Simulator(dynamics, Feedback(dynamics, self._rule, None, None, model.intervener))
             if plan.has_choices
             else self._plain
         )
-        self.corrector = coarse = Corrector(dynamics, model, self._simulator.policy)
+        self.corrector = coarse = Corrector(
+            dynamics, *(checked := (model, self._simulator.policy, plan.scheme.grid))
+        )
         if finer is not trained:  # so that the two grids' difference has that of the cut-offs too
-            coarse = Corrector(Dynamics(trained, *stepping), model, self._simulator.policy)
+            coarse = Corrector(Dynamics(trained, *stepping), *checked)
         self._correctors = self.corrector, coarse
         self._rounding = 8 * float(np.finfo(model.dtype).eps)
 
@@ -160,6 +165,8 @@ class Verifier:
         elif self._rule:
             variance = self._variance_of_errors(steps, rng)
             gap = policy_gap(self.dynamics, self.model, self._rule, steps, variance, rng).mean
+        if rules.interventions and not self._scores_rule:
+            gap = (gap or 0.0) + max(float(intervention_gap(self.corrector, steps, rng).mean()), 0)
         return Report(
             t=t,
             x=tuple(map(float, state[:dim])),
@@ -241,16 +248,20 @@ class Verifier:
 
         If that seems more than `enough`, fresh paths must bear out the slopes of u that say so.
         """
-        assert self._rule
+        lost = 0.0
+        if self.dynamics.rules.interventions:
+            lost = surely(intervention_gap(self.corrector, steps, rng))
+        if not self._rule:
+            return lost
         gap = policy_gap(self.dynamics, self.model, self._rule, steps, 0.0, rng)
         if gap.at_least <= enough:
-            return gap.at_least
+            return lost + gap.at_least
         seed, marks = new_seed(rng), self.dynamics.grid.marks(1)
 
         def error(t: np.ndarray, x: np.ndarray) -> np.ndarray:
             return self.restarted(t, x, marks, np.random.default_rng(seed)) - self.served(t, x)
 
-        return min(gap.at_least, gap.corrected(error).mean)
+        return lost + min(gap.at_least, gap.corrected(error).mean)
 
     def affordable(self, paths: int) -> int:
         """Fewer in very many dimensions, and where long paths each see more states."""
