@@ -29,7 +29,7 @@ def _run(store: Store, name: str) -> Result:
     settings["threads"] = _THREADS.value
     work = functools.partial(measuring.or_error, measuring.measure, store, settings)
     result = {"description": CASES[name].description, **store.compute(settings, work)}
-    if _BASELINE.value:
+    if _BASELINE.value and not CASES[name].impulses:
         result["baseline"] = measuring.baseline(store, settings, _BASELINE_STEPS.value)
     return result
 

@@ -22,10 +22,16 @@ def _outcome(run: Result) -> str:
     return "wrong, and warned" if run["warning"] else "wrong in silence"
 
 
+def _baselines(*runs: Result) -> list[Result]:
+    return [run["baseline"] for run in runs if "baseline" in run]
+
+
 def table(runs: dict[str, Result]) -> str:
     """Each run also has its problem's `description`, and may have a `baseline`."""
-    has_baseline = any("baseline" in run for run in runs.values())
-    errors = ("start", "u", "estimated", "action", "lost")
+    baselines = _baselines(*runs.values())
+    errors = ["start", "u", "estimated", "action", "lost"]
+    if any("threshold" in run for run in runs.values()):
+        errors.insert(-1, "threshold")
     rows = [
         [
             name,
@@ -33,15 +39,15 @@ def table(runs: dict[str, Result]) -> str:
             *(percent(run.get(key)) for key in errors),
             f"{run['seconds']:.0f}" if "seconds" in run else "",
             _outcome(run),
-            *(baseline_cells([run["baseline"]])[1:] if has_baseline else []),
+            *(baseline_cells(_baselines(run))[1:] if baselines else []),
         ]
         for name, run in runs.items()
     ]
     header = ["problem", "drawn", *errors, "seconds", "outcome"]
-    lines = [markdown(header + ["baseline loses", "its seconds"] * has_baseline, rows), ""]
-    if has_baseline:
-        good = sum(run["baseline"].get("lost", math.inf) < _WITHIN for run in runs.values())
-        lines.append(f"The baseline's policy loses under 1% on {good} of {len(runs)}.")
+    lines = [markdown(header + ["baseline loses", "its seconds"] * bool(baselines), rows), ""]
+    if baselines:
+        good = sum(run.get("lost", math.inf) < _WITHIN for run in baselines)
+        lines.append(f"The baseline's policy loses under 1% on {good} of {len(baselines)}.")
     right = sum(map(_is_right, runs.values()))
     silent = [_outcome(run) for run in runs.values()].count("wrong in silence")
     lines.append(

@@ -64,7 +64,8 @@ class Impulses(abc.ABC):
         for step, h in enumerate(self.clock.lengths):
             after, rewards, rows = before.copy(), np.zeros(paths), np.arange(paths)
             for _ in range(len(self.start) + 1):  # a rule may go round in circles
-                decision = rule(np.full(len(rows), self.time(step)), self.watched(after[rows]))
+                asked = self.watched(after[rows]) if step else after[rows]  # no overshoot yet
+                decision = rule(np.full(len(rows), self.time(step)), asked)
                 which, size = np.asarray(decision.which), np.asarray(decision.size, float)
                 acts = which >= 0
                 if not len(rows := rows[acts]):

@@ -89,6 +89,14 @@ def test_drawn_problems_are_tallied(outcomes, run):
     )
 
 
+def test_drawn_decisions_show_thresholds_and_have_a_baseline_only_under_control(outcomes, run):
+    outcomes["decision_0"] = {"start": 0.002, "threshold": 0.0123, "lost": 0.001}
+    cells = "--cells=decision_0,decision_2"
+    _, results, table = run("drawn", "--kind=decision", cells, "--baseline")
+    assert "| threshold | lost |" in table and "| 1.23% | 0.100% |" in table
+    assert "baseline" not in results["decision_0"] and "on 0 of 1." in table
+
+
 def test_the_baseline_of_drawn_problems(outcomes, run):
     _, results, table = run("drawn", "--first=12", "--baseline")
     assert results["drawn_12"]["baseline"]["lost"] > 0.01

@@ -7,8 +7,17 @@ import functools
 import numpy as np
 
 from experiments.problems.case import Case
-from experiments.problems.drawn import counts, economies, linear, storage, uncontrolled
-from experiments.problems.drawn.dice import Dice
+from experiments.problems.drawn import (
+    constrained,
+    counts,
+    economies,
+    impulses,
+    linear,
+    long_run,
+    storage,
+    uncontrolled,
+)
+from experiments.problems.drawn.dice import MOST_DIMENSIONS, Dice
 
 # By the kind of problem, which begins its name.
 FAMILIES = {
@@ -29,11 +38,23 @@ FAMILIES = {
         uncontrolled.corner,
         uncontrolled.units,
     ),
+    "decision": (
+        impulses.entry_and_exit,
+        constrained.total,
+        long_run.regulator,
+        impulses.ordering,
+        constrained.among,
+        long_run.queues,
+        impulses.power_plant,
+        constrained.moving_bounds,
+        long_run.quotes,
+        impulses.ordering,
+    ),
 }
 
 
 @functools.lru_cache(maxsize=4)  # a case holds its reference's tables
 def case(seed: int, kind: str = "drawn") -> Case:
     """Consecutive seeds take the families in turn."""
-    families = FAMILIES[kind]
-    return families[seed % len(families)](Dice(np.random.default_rng(seed % 2**64)))
+    families, most = FAMILIES[kind], 10 if kind == "decision" else MOST_DIMENSIONS
+    return families[seed % len(families)](Dice(np.random.default_rng(seed % 2**64), most))

@@ -18,9 +18,17 @@ from experiments.references.counts import Counts, Quotes, Servers
 tfd = tfp.distributions
 
 
-def _stated(model: Counts, control: td.Control, rises: Any, falls: Any, reward: Any) -> td.PIDE:
+def _stated(
+    model: Counts, control: td.Control, rises: Any, falls: Any, reward: Any, **options: Any
+) -> td.PIDE:
     def terminal(x: tf.Tensor) -> tf.Tensor:
         return model.terminal * tf.reduce_sum(x**2, axis=1)
+
+    def driver(
+        t: tf.Tensor, x: tf.Tensor, u: tf.Tensor, z: tf.Tensor, action: tf.Tensor
+    ) -> tf.Tensor:
+        total = tf.reduce_sum(reward(x, action), 1)
+        return total if options.get("average") else total - model.discount * u
 
     return td.PIDE(
         start=model.start,
@@ -30,18 +38,20 @@ def _stated(model: Counts, control: td.Control, rises: Any, falls: Any, reward: 
             td.CompoundPoisson(rate, tfd.Deterministic(move), "additive", True, compensated=False)
             for rate, move in ((rises, 1.0), (falls, -1.0))
         ],
-        driver=lambda t, x, u, z, action: tf.reduce_sum(reward(x, action), 1) - model.discount * u,
+        driver=driver,
         terminal=terminal if math.isfinite(model.horizon) else None,
+        **options,
     )
 
 
-def _servers(model: Servers) -> td.PIDE:
+def servers(model: Servers, **options: Any) -> td.PIDE:
     return _stated(
         model,
         td.Control(0 * model.start, 0 * model.start + model.fastest, goal="min"),
         rises=model.arrivals,
         falls=lambda t, x, action: action * tf.cast(x > 0.5, x.dtype),
         reward=lambda x, action: x * model.holding + model.effort * action**2,
+        **options,
     )
 
 
@@ -60,10 +70,10 @@ def queues(dice: Dice) -> Case:
     )
     figures = {"arrivals": rate, "discount": model.discount, "holding": cost * rate * urgency}
     line = described("queues", model, True, **figures)
-    return answered(functools.partial(_servers, model), model, description=line)
+    return answered(functools.partial(servers, model), model, description=line)
 
 
-def _dealer(model: Quotes) -> td.PIDE:
+def dealer(model: Quotes, **options: Any) -> td.PIDE:
     """The action is the margins of the bids, then of the asks."""
     dim = len(model.start)
     low, high = np.outer(model.margins, np.ones(2 * dim))
@@ -81,6 +91,7 @@ def _dealer(model: Quotes) -> td.PIDE:
         rises=lambda t, x, action: fills(action[:, :dim]),
         falls=lambda t, x, action: fills(action[:, dim:]),
         reward=reward,
+        **options,
     )
 
 
@@ -99,4 +110,4 @@ def quotes(dice: Dice) -> Case:
     )
     figures = {"demand": rate, "margin": margin, "discount": model.discount, "risk": risk}
     line = described("quotes", model, True, **figures)
-    return answered(functools.partial(_dealer, model), model, description=line)
+    return answered(functools.partial(dealer, model), model, description=line)

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from experiments.references.impulses import Impulses
 from experiments.references.known import Known
 
 MOST_DIMENSIONS = 50
 
 
 class Dice:
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, rng: np.random.Generator, most: int = MOST_DIMENSIONS) -> None:
         self.rng = rng
-        self.dim = int(self.scale(1, MOST_DIMENSIONS + 1))
+        self.dim = int(self.scale(1, most + 1))
         self.has_horizon, self.has_jumps = self.coin(), self.coin()
 
     def coin(self) -> bool:
@@ -43,7 +44,7 @@ class Dice:
         return axes * self.scale(low, high, self.dim) @ axes.T
 
 
-def described(family: str, model: Known, has_jumps: bool, **figures: float) -> str:
+def described(family: str, model: Known | Impulses, has_jumps: bool, **figures: float) -> str:
     parts = [family, f"d={len(model.start)}"]
     parts.append(f"T={model.horizon:.2g}" if math.isfinite(model.horizon) else "for ever")
     parts.append("jumps" if has_jumps else "no jumps")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -17,15 +18,15 @@ from experiments.references.linear_quadratic import LinearQuadratic
 tfd = tfp.distributions
 
 
-def _times(matrix: np.ndarray, vectors: tf.Tensor) -> tf.Tensor:
+def times(matrix: np.ndarray, vectors: tf.Tensor) -> tf.Tensor:
     return vectors @ tf.constant(matrix.T, vectors.dtype)
 
 
-def _form(matrix: np.ndarray, vectors: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_sum(_times(matrix, vectors) * vectors, axis=1)
+def form(matrix: np.ndarray, vectors: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(times(matrix, vectors) * vectors, axis=1)
 
 
-def _stated(model: LinearQuadratic) -> td.PIDE:
+def stated(model: LinearQuadratic, **changes: Any) -> td.PIDE:
     dim, jumps = len(model.start), None
     free = np.full(dim if model.pool_rates is None else 2 * dim, np.inf)
     if model.jump_rates is not None:
@@ -39,18 +40,25 @@ def _stated(model: LinearQuadratic) -> td.PIDE:
             per_coordinate=True,
             compensated=False,
         )
-    return td.PIDE(
+
+    def driver(
+        t: tf.Tensor, x: tf.Tensor, u: tf.Tensor, z: tf.Tensor, action: tf.Tensor
+    ) -> tf.Tensor:
+        cost = form(model.running, x) + form(model.action_cost, action[:, :dim])
+        return cost if changes.get("average") else cost - model.discount * u
+
+    plain = functools.partial(
+        td.PIDE,
         start=model.start,
         horizon=model.horizon,
         control=td.Control(-free, free, goal="min"),
-        drift=lambda t, x, action: _times(model.drift, x) + _times(model.steering, action[:, :dim]),
+        drift=lambda t, x, action: times(model.drift, x) + times(model.steering, action[:, :dim]),
         diffusion=model.noise if model.noise.size else None,
         jumps=jumps,
-        driver=lambda t, x, u, z, action: (
-            _form(model.running, x) + _form(model.action_cost, action[:, :dim]) - model.discount * u
-        ),
-        terminal=(lambda x: _form(model.terminal, x)) if math.isfinite(model.horizon) else None,
+        driver=driver,
+        terminal=(lambda x: form(model.terminal, x)) if math.isfinite(model.horizon) else None,
     )
+    return plain(**changes)
 
 
 def regulator(dice: Dice) -> Case:
@@ -80,7 +88,7 @@ def regulator(dice: Dice) -> Case:
     if dice.has_horizon:
         figures["penalty"] = steepness
     line = described("regulator", model, dice.has_jumps, **figures)
-    return answered(functools.partial(_stated, model), model, description=line)
+    return answered(functools.partial(stated, model), model, description=line)
 
 
 def execution(dice: Dice) -> Case:
@@ -110,5 +118,5 @@ def execution(dice: Dice) -> Case:
     figures = {"x": size, "impact": impact, "urgency": urgency / duration}
     figures |= {"penalty": steepness} if dice.has_horizon else {"discount": model.discount}
     line = described("execution", model, dice.has_jumps, **figures)
-    build = functools.partial(_stated, model)
+    build = functools.partial(stated, model)
     return answered(build, model, description=line, action_blocks=1 + has_pool)
