@@ -39,7 +39,6 @@ class PowerPlant(Solved):
     switching: float = 0.01
     dates: int = 360
     is_dated: bool = False  # if not, the dates stand for all times
-    paths = 512
 
     @functools.cached_property
     def clock(self) -> Clock:
