@@ -101,8 +101,8 @@ def next_guide(
     at, weights = _some_points(dynamics, walk, rng), _weights(dynamics, walk)
     t, x = walk.t[at], walk.start.after[at]
     has_moved = (weights > 0) & (walk.start.after != walk.start.before).any(axis=2)
-    rows = rng.permutation(np.flatnonzero(has_moved))[: 4 * _KEPT]
-    rows = np.unravel_index(rows if len(rows) else [0], has_moved.shape)
+    some = rng.permutation(np.flatnonzero(has_moved))[: 4 * _KEPT]
+    rows = np.unravel_index(some if len(some) else [0], has_moved.shape)
     made = policy.intervener(tf.constant(walk.t[rows]), tf.constant(walk.start.before[rows]))
     _check_ends(dynamics, policy, walk.t[rows], walk.start.before[rows])
     fading = np.divide(weights, walk.end - walk.t, where=weights > 0, out=0 * weights)

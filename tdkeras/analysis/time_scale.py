@@ -53,10 +53,10 @@ def with_cycle(equation: Equation, guide: Guide) -> Equation:
         return equation
     lifetime, interval, _ = equation.time_scale
     if equation.average:
-        lifetime = TUNING.cycles_per_lifetime * guide.cycle
-        interval = with_lifetime(equation, lifetime, 0.0).time_scale.interval
-    interval = min(interval, guide.cycle / TUNING.intervals_per_cycle)
-    return equation.measured(TimeScale(lifetime, interval, guide.values.average))
+        lifetime, interval = TUNING.cycles_per_lifetime * guide.cycle, np.inf
+    most = max(1 / interval, TUNING.intervals_per_cycle / guide.cycle)
+    rate = most / TUNING.intervals_per_time_constant
+    return with_lifetime(equation, lifetime, rate, guide.values.average)
 
 
 def with_lifetime(

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from tdkeras.decisions.action_map import ActionMap
 from tdkeras.equation.impulses import Impulses, Outcome, picked
-from tdkeras.equation.rules import Field, Rules
+from tdkeras.equation.rules import Rules
 
 
 class Decision(NamedTuple):
@@ -23,6 +23,8 @@ class Decision(NamedTuple):
 
 # (t, x, and the value of staying there if that is known) → what is decided.
 Intervener = Callable[..., Decision]
+# (t, where X lands, where it came from) → the value of carrying on.
+Worth = Callable[[tf.Tensor, tf.Tensor, tf.Tensor], tf.Tensor]
 
 
 class Sizes(NamedTuple):
@@ -50,7 +52,7 @@ def at_best(
 
 def decided(
     impulses: Impulses,
-    worth: Field,
+    worth: Worth,
     t: tf.Tensor,
     x: tf.Tensor,
     sizes: tf.Tensor,
@@ -60,13 +62,15 @@ def decided(
     """The best one; and `in_turn` the next best after it, for as long as those gain too."""
     sign, count = impulses.sign, len(impulses.members)
     outcomes = impulses.outcomes(t, x, sizes)
-    ahead = worth(tf.repeat(t, count), tf.reshape(outcomes.state, [-1, x.shape[1]]))
+    each = tf.repeat(t, count), tf.reshape(outcomes.state, [-1, x.shape[1]]), tf.repeat(x, count, 0)
+    # Only the best one's slopes are needed, and they cost more than the values.
+    ahead = worth(*(map(tf.stop_gradient, each) if count > 2 else each))
     values = tf.reshape(ahead, [-1, count]) + outcomes.reward
     gains = tf.stop_gradient(sign * (values - staying[:, None]))
     gains = tf.where(outcomes.is_allowed & ~tf.math.is_nan(gains), gains, -np.inf)
     which, most = tf.argmax(gains, axis=1, output_type=tf.int32), tf.reduce_max(gains, axis=1)
     (state, reward, size, _), value = outcomes.picked(which), picked(values, which)
-    acts = most > 0
+    acts, value = most > 0, worth(t, state, x) + reward if count > 2 else value
     if in_turn and count > 1:
         # Their slopes are left out: where another is due, carrying on has nearly its slope.
         first = tf.nest.map_structure(tf.stop_gradient, (state, reward, value))
@@ -85,7 +89,7 @@ def decided(
 
 
 def _in_turn(
-    impulses: Impulses, worth: Field, t: tf.Tensor, sizes: tf.Tensor, gains: tf.Tensor, first: Any
+    impulses: Impulses, worth: Worth, t: tf.Tensor, sizes: tf.Tensor, gains: tf.Tensor, first: Any
 ) -> Any:
     """With many items, several fall due in one interval. Each turn costs one value, and not m."""
 
@@ -97,12 +101,12 @@ def _in_turn(
     def turn(gains: tf.Tensor, so_far: Any) -> Any:
         (x, paid, value), which = so_far, tf.argmax(gains, axis=1)
         state, reward, _, is_allowed = impulses.outcomes(t, x, sizes).picked(which)
-        after = worth(t, state) + paid + reward
+        after = worth(t, state, x) + paid + reward
         acts = (
             is_allowed & (tf.reduce_max(gains, axis=1) > 0) & (impulses.sign * (after - value) > 0)
         )
-        now = tf.where(acts[:, None], state, x), paid + tf.where(acts, reward, 0)
-        now = *now, tf.where(acts, after, value)
+        x, paid = tf.where(acts[:, None], state, x), paid + tf.where(acts, reward, 0)
+        now = x, paid, tf.where(acts, after, value)
         left = tf.where(acts[:, None], without_best(gains), tf.constant(-np.inf, gains.dtype))
         return tf.nest.map_structure(
             lambda new, old: tf.ensure_shape(new, old.shape), [left, now], [gains, so_far]

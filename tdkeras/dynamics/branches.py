@@ -109,6 +109,16 @@ def branches(
     )
 
 
+def by_lot(weights: tf.Tensor, noise: Noise) -> tuple[tf.Tensor, tf.Tensor]:
+    """The chance of each branch, which favours the rare, and whether it is the point's one."""
+    sizes = tf.sqrt(tf.abs(tf.stop_gradient(weights))) + 1e-6
+    ends = tf.constant(np.tri(sizes.shape[0]), sizes.dtype) @ sizes
+    # Another row's draw, as this one's has shaped the branches.
+    level = tf.roll(noise.uniform[:, SPARE], sizes.shape[1] // 2, 0) * ends[-1]
+    passed = tf.reduce_sum(tf.cast(ends[:-1] < level, tf.int32), axis=0)
+    return sizes / ends[-1], tf.range(sizes.shape[0])[:, None] == passed
+
+
 def one_branch(whole: Branches, noise: Noise) -> Branches:
     """For each point, one by the sizes of their weights. Its own weight `[n]` stands for all."""
     (count, rows), sizes = whole.weights.shape, tf.abs(whole.weights)

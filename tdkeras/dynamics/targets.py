@@ -14,7 +14,9 @@ from typing import Any
 
 import tensorflow as tf
 
-from tdkeras.dynamics.branches import branches, one_branch
+from tdkeras.decisions.intervening import Intervener
+from tdkeras.equation.impulses import picked
+from tdkeras.dynamics.branches import branches, by_lot, one_branch
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.grid import Interval
 from tdkeras.dynamics.hamiltonian import Hamiltonian
@@ -62,15 +64,15 @@ def td_target(
             return local.f
         return local.f - tf.reduce_sum(repeat(theta, copies) * local.z, 1)
 
-    def worth(states: list[tf.Tensor]) -> tf.Tensor:
-        there = arrival_solution(
-            dynamics, network, step.end, states, many.action, policy.intervener
-        )
+    def worth_at(states: list[tf.Tensor], count: int, intervener: Intervener | None) -> tf.Tensor:
+        many, hs, last = point.repeated(count), repeat(h, count), repeat(interval.is_last, count)
+        end = step.end[: hs.shape[0]]
+        there = arrival_solution(dynamics, network, end, states, many.action, intervener)
         if equation.reads_jumps and rules.events:  # the network's U is that after the events
             earlier = tf.where(last, repeat(here.nonlocal_term, count), there.nonlocal_term)
             at = there.arguments | {"nonlocal_term": earlier}
             there = there._replace(
-                f=equation.driver.at(many.at(states[0], step.end - margin), **at)
+                f=equation.driver.at(many.at(states[0], end - margin), **at)
             )
         gain = 0.5 * hs * source(there, count)
         if stop_between_dates:
@@ -82,14 +84,26 @@ def td_target(
             # So it is for an intervention. But a path makes many, so u's own errors must not pay:
             # no more is gained than the driver would have gained over the whole interval.
             at = there.arguments | {"u": made.value - made.reward}
-            moved = equation.driver.at(many.at(made.state, step.end - margin), **at)
+            moved = equation.driver.at(many.at(made.state, end - margin), **at)
             most = hs * tf.abs(finite(moved - there.f))
             gap = repeat(share_of_step, count) * (made.value - there.continuation)
             gain += tf.where(last, tf.zeros_like(gain), tf.maximum(tf.minimum(gap, most), -most))
         if rules.absorbs:
-            is_out = rules.is_absorbed(step.end - margin, states[0])
+            is_out = rules.is_absorbed(end - margin, states[0])
             gain = tf.where(is_out, tf.zeros_like(gain), gain)
         return there.u + gain
+
+    def worth(states: list[tf.Tensor]) -> tf.Tensor:
+        if not (policy.intervener and rules.has_small_gains):
+            return worth_at(states, count, policy.intervener)
+        # Each decision costs a value for every intervention, so one branch stands for all.
+        plain, (chances, is_picked) = worth_at(states, count, None), by_lot(weights, noise)
+
+        def own(rows: tf.Tensor) -> tf.Tensor:
+            return picked(tf.stack(tf.split(rows, count), 1), tf.argmax(is_picked, axis=0))
+
+        gain = worth_at([*map(own, states)], 1, policy.intervener) - own(plain)
+        return plain + tf.reshape(tf.where(is_picked, gain / chances, 0), [-1])
 
     ahead = worth(step.states)
     if step.crossing and rules.boundary:

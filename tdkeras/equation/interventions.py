@@ -106,7 +106,7 @@ def check_interventions(
     if other := next((name for name, goal in goals.items() if goal != given[0].goal), None):
         raise ValueError(
             f"All goals of a problem must agree, but that of `interventions[0]` is "
-            f'"{given[0].goal}", and that of {other} is "{goals[other]}". Negate the rewards of one.'
+            f'"{given[0].goal}", and that of {other} is "{goals[other]}". Negate one\'s rewards.'
         )
     dates, bounds = np.append(0.0, rules.dates), setting.state_bounds
     found = Impulses(

@@ -81,6 +81,12 @@ class Rules(NamedTuple):
         return math.prod(event.choices for event in self.events)
 
     @property
+    def has_small_gains(self) -> bool:
+        """Whether there are many interventions, and to put one off by an interval costs little."""
+        members = self.interventions.members if self.interventions else ()
+        return len(members) > 2 and all(each.dates is None for each in members) and not self.events
+
+    @property
     def dates(self) -> np.ndarray:
         return np.unique(np.concatenate([[], *(event.dates for event in self.events)]))
 

@@ -120,7 +120,8 @@ class PolicyIteration(TemporalDifference):
             own = own._replace(steady=self._levelled(own.steady, own.shift))
         rows = turn * self.rows + tf.range(self.rows)
         targets = tf.nest.map_structure(lambda a: tf.gather(a, rows), own.targets)
-        dtype, acting, sizing = self.dynamics.dtype, (), ()
+        acting: Any = ()
+        dtype, sizing = self.dynamics.dtype, ()
         if head := self.model.policy_head:
             shifts = tf.random.stateless_normal((self.rows, len(head.scale)), seeds[1], dtype=dtype)
             acting = shifts, target_noise(self.dynamics, seeds[2], self.rows)

@@ -94,7 +94,7 @@ def size_loss(
 
         def worth(sizes: tf.Tensor) -> tf.Tensor:
             made = impulses.outcomes(t, x, head.by_intervention(sizes)).picked(which)
-            return impulses.sign * (network.staying(t, made.state) + made.reward)
+            return impulses.sign * (network.landing(t, made.state, x) + made.reward)
 
         shifts = tf.reshape(shifts, raw.shape)
         slope = _uphill(head.map, raw, shifts, allowed, worth, lambda a: 0 * a[:, 0])

@@ -47,3 +47,4 @@ class Spec(RulesSpec, total=False):
     boundary_layer: list[float] | None  # its width by the noise, and at most
     control: ControlSpec
     sizes: list[Any]  # the centre and the scale of those of the interventions
+    known: list[Any]  # the ends of the states that those may lead to

@@ -119,6 +119,10 @@ class SolutionModel(keras.Model):
         states = rules.states(t, x)
         return rules.settle(t, states, rules.carrying_on(t, states, self.outputs_at)[0])
 
+    def landing(self, t: tf.Tensor, x: tf.Tensor, origin: tf.Tensor) -> tf.Tensor:
+        assert self.size_head
+        return self.staying(t, x) + self.size_head.penalty(x, origin)
+
     def decided(
         self, t: tf.Tensor, x: tf.Tensor, staying: Any = None, in_turn: bool = True
     ) -> Decision:
@@ -129,7 +133,7 @@ class SolutionModel(keras.Model):
         sizes = head.by_intervention(head.map.action(self.raw_sizes(s, y)))
         own = self.staying(s, y) if staying is None else tf.cast(staying, self.dtype)
         made = decided(
-            rules.interventions, self.staying, s, y, sizes, rules.between_dates(s, y, own), in_turn
+            rules.interventions, self.landing, s, y, sizes, rules.between_dates(s, y, own), in_turn
         )
         # No intervention saves a path that has left, and rounding must not move one that stays.
         acts = (made.which >= 0) & ~rules.is_absorbed(s, y)
@@ -178,7 +182,7 @@ class SolutionModel(keras.Model):
 
         head = self.policy_head
         typical = (head.centre, head.scale) if head else None
-        return Actor(self.rule, typical, chooser, self.window)
+        return Actor(self.rule, typical, chooser, self.window, self.intervener)
 
     def solution_at(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """u, just before t, and the non-local term."""
@@ -371,7 +375,7 @@ class FieldNetwork(ResidualNetwork):
         self.acting, self.sizing = [], []
         if impulses := self.rules.interventions:
             inputs = self.features.time.size + 2 * self.features.width
-            self.size_head = SizeHead(impulses, fields["sizes"], inputs)
+            self.size_head = SizeHead(impulses, fields, inputs)
             self.sizing = [self._dense(n, *shape) for n, shape in self.size_head.shapes.items()]
         if control := fields.get("control"):
             self.policy_head = PolicyHead(control, self.features.size + self.features.width + 1)

@@ -10,16 +10,19 @@ import tensorflow as tf
 
 from tdkeras.decisions.intervening import Sizes
 from tdkeras.equation.impulses import Impulses
+from tdkeras.network.fields import Spec
 from tdkeras.support.derivatives import finite
 
 _WIDTH = 48
+_SOFTNESS = 0.1  # so far outside their range, a state counts as worse by the spread of u
 
 
 class SizeHead:
     """A linear map, as in an order up to a level, and two hidden layers."""
 
-    def __init__(self, impulses: Impulses, typical: Any, inputs: int) -> None:
-        self.typical = Sizes(*np.array(typical))
+    def __init__(self, impulses: Impulses, fields: Spec, inputs: int) -> None:
+        self.typical = Sizes(*np.array(fields["sizes"]))
+        self._known, self._worse = np.array(fields["known"]), -impulses.sign * fields["value_scale"]
         self.map, count = self.typical.map(impulses), self.typical.centre.size
         shapes = {
             "size_entry": (inputs, _WIDTH),
@@ -32,6 +35,13 @@ class SizeHead:
         entry, inner, head = (lambda a, d=d: a @ d.kernel + d.bias for d in layers)
         hidden = _silu(entry(seen))
         return finite(head(tf.concat([hidden + _silu(inner(hidden)), seen], axis=1)))
+
+    def penalty(self, x: tf.Tensor, origin: tf.Tensor) -> tf.Tensor:
+        """For going further outside the known states. A maximum would seek out u's errors there."""
+        low, high = tf.unstack(tf.constant(self._known, x.dtype))
+        new, old = (tf.nn.relu(tf.maximum(low - a, a - high)) for a in (x, origin))
+        excess = tf.math.divide_no_nan(tf.nn.relu(new - old), _SOFTNESS * (high - low))
+        return self._worse * tf.reduce_sum(tf.square(excess), axis=1)
 
     def by_intervention(self, sizes: tf.Tensor) -> tf.Tensor:
         return tf.reshape(sizes, [-1, *self.typical.centre.shape])

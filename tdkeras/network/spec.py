@@ -105,6 +105,7 @@ def build_network(found: Analysis, recipe: Recipe | PaperRecipe) -> SolutionMode
         spec["control"] = _policy_head(found)
     if plan.guide and rules.interventions:
         spec["sizes"] = np.array(plan.guide.sizes).tolist()
+        spec["known"] = np.quantile(pilot.x, [0, 1], axis=0).tolist()
         spec["interventions"] = impulses_to_json(rules.interventions, t, x, plan.guide.sizes.centre)
     return FieldNetwork(json.dumps(spec), dtype=dynamics.dtype.name, name="field_network")
 

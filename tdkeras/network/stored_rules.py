@@ -86,14 +86,10 @@ def _as_text(*rows: np.ndarray) -> list[list[str]]:
 
 
 def _impulses_from_json(fields: dict[str, Any]) -> Impulses:
-    members = tuple(
-        Impulse(
-            *map(stored_functions.thaw, (move, reward)),
-            *np.array(ends, float),
-            dates and np.array(dates),
-        )
-        for move, reward, ends, dates in fields["members"]
-    )
+    thaw, members = stored_functions.thaw, []
+    for move, reward, ends, dates in fields["members"]:
+        low, high = np.array(ends, float)
+        members.append(Impulse(thaw(move), thaw(reward), low, high, dates and np.array(dates)))
     return Impulses(
         members,
         fields["sign"],

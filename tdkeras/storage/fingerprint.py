@@ -78,12 +78,12 @@ def _probe(problem: PIDE) -> Fingerprint:
         events += event.dates.tolist()
         events += _by_row(event.value_of(on_dates, x, columns) if event.value else [])
         events += [number for move in event.moves for number in _by_row(move(on_dates, x))]
-    moves: list[float] = []
+    interventions: list[float] = []
     if impulses := equation.rules.interventions:
         for each in impulses.members:
             times = t if each.dates is None else tf.constant(np.resize(each.dates, _ROWS))
             made = each.outcome(times, x, tf.constant(each.some_sizes(_ROWS)))
-            moves += [impulses.sign, *_by_row(made[0]), *_by_row(made[1])]
+            interventions += [impulses.sign, *_by_row(made[0]), *_by_row(made[1])]
     box = problem.parameters.items()
     mixing = [] if equation.mixing is None else _by_row(equation.mixing[None])
     is_correlation = problem.correlation is not None
@@ -109,7 +109,7 @@ def _probe(problem: PIDE) -> Fingerprint:
         if (faces := problem.reflection)
         else [],
         "control": _of_control(equation.control) if equation.control else [],
-        "interventions": moves,
+        "interventions": interventions,
         "average": [1.0] * problem.average,
         "state_bounds": np.arcsinh(np.nan_to_num(problem.state_bounds or ())).ravel().tolist(),
         "parameters": [float(n) for name, ends in box for n in (*ends, *name.encode())],

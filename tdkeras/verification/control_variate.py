@@ -214,8 +214,8 @@ class Corrector:
             if has_rules:
                 leaves = steps.arrival.is_absorbed[i]
                 given = steps.t[i], steps.start.before[i], arrival, carried, leaves
-                given += steps.start.after[i], steps.start.reward[i]
-                arrival, carried = self._settled(*(part.astype(steps.t.dtype) for part in given))
+                parts = *given, steps.start.after[i], steps.start.reward[i]
+                arrival, carried = self._settled(*(part.astype(steps.t.dtype) for part in parts))
             is_under_way = h[i] > 0
             values = np.where(is_under_way, carried, values)
             network = np.where(is_under_way, arrival, network)

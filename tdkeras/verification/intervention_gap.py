@@ -52,7 +52,7 @@ def intervention_gap(corrector: Corrector, steps: Step, rng: np.random.Generator
     uniform = rng.random((len(times), 1 + dynamics.sizes.centre.shape[1]))
     other = at_random(impulses, dynamics.sizes, times, states, tf.constant(uniform, times.dtype))
     gains = impulses.sign * (
-        model.staying(times, other.state) + other.reward - np.tile(value, _TRIALS)
+        model.landing(times, other.state, states) + other.reward - np.tile(value, _TRIALS)
     )
     sizing = (
         np.where(other.is_allowed, np.nan_to_num(gains), 0)
