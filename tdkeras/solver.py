@@ -25,6 +25,7 @@ from tdkeras.solution import Solution
 from tdkeras.solution.invariances import Invariances
 from tdkeras.solution.standing import digest_of
 from tdkeras.storage.checkpoints import Checkpoints
+from tdkeras.storage.description import describe
 from tdkeras.storage.fingerprint import fingerprint
 from tdkeras.storage.identity import Identity, differences_from_model
 from tdkeras.storage.migration import upgraded_checkpoint
@@ -135,7 +136,7 @@ def solve(
     }
     invariances = Invariances.of(problem.equation)
     description = {
-        "problem": _describe(problem),
+        "problem": describe(problem),
         "training": training,
         "error": error,
         "average": average,
@@ -244,23 +245,3 @@ def _model_of(initial: Any, problem: PIDE, recipe: Recipe | PaperRecipe) -> Solu
                 f"and those of `problem` are {ours}."
             )
     return model
-
-
-def _describe(problem: PIDE) -> dict[str, Any]:
-    given = problem.jumps if isinstance(problem.jumps, list | tuple) else [problem.jumps]
-    control = problem.equation.control
-    return {
-        "dim": problem.dim,
-        "horizon": None if problem.equation.time_scale else problem.horizon,  # JSON has no infinity
-        "start": problem.start.tolist(),
-        "jumps": [repr(measure) for measure in given if measure is not None],
-        "region": None if problem.region is None else type(problem.region).__name__,
-        "has_obstacle": problem.obstacle is not None,
-        "dates": problem.equation.rules.dates.tolist(),
-        "has_boundary": problem.boundary is not None,
-        "has_reflection": problem.reflection is not None,
-        "has_state_bounds": problem.state_bounds is not None,
-        "parameters": problem.parameters,
-        "control": control and {"goal": control.goal, "size": len(control.low)},
-        "average": problem.average,
-    }
