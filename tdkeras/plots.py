@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from tdkeras.analysis.plain_paths import simulate
 from tdkeras.catalogue.exact_errors import exact_values
+from tdkeras.equation.names import labels
 from tdkeras.equation.problem import PIDE
 from tdkeras.solution import ExtrapolationWarning, Solution
 from tdkeras.solution.points import Parameters
@@ -133,10 +134,10 @@ def policy_slice(
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
         position, x, label = _line(solution, problem, t, values)
         actions = solution.policy(t, x, parameters=values)[:, :_MOST_ACTIONS]
-    for index, action in enumerate(actions.T, 1):
-        ax.plot(position, action, marker="o" * (len(x) < _SLICE_POINTS), label=f"action {index}")
+    names = labels(solution.action_names, "action ", actions.shape[1])
+    lines = ax.plot(position, actions, marker="o" * (len(x) < _SLICE_POINTS))
     ax.set(xlabel=label, ylabel=f"policy({t:g}, x)")
-    ax.legend()
+    _legend(ax, lines, names)
     return ax.figure
 
 
@@ -164,7 +165,9 @@ def _line(
     direction = (moves | ~moves.any()).astype(float)
     if direction.sum() == 1:
         anchor = anchor * (1 - direction)
-        label = "x" if problem.dim == 1 else f"x{direction.argmax() + 1}, in a typical state"
+        name = _literal(labels(solution.names, "x", problem.dim)[direction.argmax()])
+        label = name if solution.names or problem.dim > 1 else "x"
+        label += ", in a typical state" if problem.dim > 1 else ""
     else:
         slope = solution.gradient(t, anchor, parameters=values)[0] * cloud.var(axis=0) * direction
         direction = slope if slope.any() else direction
@@ -242,6 +245,18 @@ def smiles(maturities: Any, strikes: Any, quoted: Any, fitted: Any, ax: Axes | N
     ax.set(xlabel="strike", ylabel="implied volatility, %", title="fitted (lines), quoted (dots)")
     ax.legend(title="years", ncols=2, fontsize="small")
     return ax.figure
+
+
+def _literal(name: str) -> str:
+    """Matplotlib would read what lies between dollar signs as a formula."""
+    return name.replace("$", r"\$")
+
+
+def _legend(ax: Axes, drawn: list[Any], names: list[str]) -> None:
+    """It is given its entries, or would leave out a name that begins with an underscore."""
+    for artist, name in zip(drawn, names, strict=False):
+        artist.set_label(_literal(name))
+    ax.legend(drawn, [artist.get_label() for artist in drawn])
 
 
 def _two_panels(*heights: int) -> list[Axes]:

@@ -25,9 +25,10 @@ from tdkeras.cli import origin, pictures
 from tdkeras.cli.call_family import CallFamily, ChainFit
 from tdkeras.cli.chain import Layout
 from tdkeras.cli.output import opened
-from tdkeras.cli.points import read_points
+from tdkeras.cli.points import as_text, read_points
 from tdkeras.cli.quotes import Quotes, read_quotes
 from tdkeras.cli.usage import RECIPE_FLAGS
+from tdkeras.equation.names import Names, labels
 from tdkeras.equation.problem import PIDE
 from tdkeras.recipes import PaperRecipe, Recipe
 from tdkeras.solution import ExtrapolationWarning, Solution, load, standing
@@ -133,17 +134,19 @@ def run_predict(directory: str, values: flags.FlagValues) -> None:
     t, x, given, columns = _points(solution, values)
     covered = solution.in_domain(t, x, parameters=given)
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-        columns["u"] = solution.value(t, x, parameters=given)
-        columns["in_domain"] = np.where(covered, "true", "false")
+        columns.append(("u", solution.value(t, x, parameters=given)))
+        columns.append(("in_domain", np.where(covered, "true", "false")))
         if solution.model.policy_head:
             action = solution.policy(t, x, parameters=given)
-            columns |= {f"action{i}": part for i, part in enumerate(action.T, 1)}
+            names = _headings(solution.action_names, "action", action.shape[1])
+            columns += zip(names, action.T, strict=True)
         if values.gradient:
             gradient = solution.gradient(t, x, parameters=given)
-            columns |= {f"du_dx{i}": part for i, part in enumerate(gradient.T, 1)}
+            names = [f"du_d{name}" for name in labels(solution.names, "x", x.shape[1])]
+            columns += zip(names, gradient.T, strict=True)
         if values.gradient and given:
             slopes = solution.sensitivities(t, x, parameters=given)
-            columns |= {f"du_d{name}": part for name, part in slopes.items()}
+            columns += [(f"du_d{name}", part) for name, part in slopes.items()]
     _write_table(columns)
     if not covered.all():
         warnings.warn(f"{(~covered).sum()} of {len(t)} points have in_domain=false.", stacklevel=1)
@@ -156,7 +159,7 @@ def run_estimate(directory: str, values: flags.FlagValues) -> None:
         raise ValueError("the parameter error has the name of a column of the output.")
     solution.problem = origin.rebuild(directory, values.problem, values.param)
     found = solution.estimate(t, x, parameters=given, **_simulation(values))
-    _write_table({**columns, "u": found.value, "error": found.error})
+    _write_table([*columns, ("u", found.value), ("error", found.error)])
 
 
 def run_calibrate(directory: str, values: flags.FlagValues) -> None:
@@ -273,7 +276,7 @@ def _points(solution: Solution, values: flags.FlagValues) -> tuple[Any, ...]:
     dim, names = solution.model.dim, list(solution.parameters)
     with _reading(values.points) as data:
         t, states, rows = read_points(
-            data, dim, _DECIMAL_MARKS[values.decimal], names, values.sheet
+            data, dim, _DECIMAL_MARKS[values.decimal], names, values.sheet, solution.names
         )
     x, given = states[:, :dim], dict(zip(names, states[:, dim:].T, strict=True))
     if (outside := ~checks.within_horizon(t, solution.horizon)).any():
@@ -281,13 +284,20 @@ def _points(solution: Solution, values: flags.FlagValues) -> tuple[Any, ...]:
             f"{values.points}: row {rows[outside.argmax()]}, column t: {t[outside][0]:g} is "
             f"outside [0, {solution.horizon:g}]."
         )
-    return t, x, given, {"t": t, **{f"x{i}": column for i, column in enumerate(x.T, 1)}, **given}
+    coordinates = zip(_headings(solution.names, "x", dim), x.T, strict=True)
+    return t, x, given, [("t", t), *coordinates, *given.items()]
 
 
-def _write_table(columns: dict[str, Any]) -> None:
+def _headings(names: Names, stem: str, count: int) -> list[str]:
+    """A name that the output has for a column of its own gives way to the number."""
+    pairs = zip(labels(names, stem, count), labels(None, stem, count), strict=True)
+    return [number if name in ("u", "in_domain", "error") else name for name, number in pairs]
+
+
+def _write_table(columns: list[tuple[str, Any]]) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(columns)
-    writer.writerows(zip(*(map(str, column) for column in columns.values()), strict=True))
+    writer.writerow(as_text(name) for name, _ in columns)
+    writer.writerows(zip(*(map(str, column) for _, column in columns), strict=True))
 
 
 @contextlib.contextmanager

@@ -48,7 +48,7 @@ def grids_of(data: bytes, sheet: str | None, decimal: str | None) -> Iterator[Ce
             raise ValueError(f"there is no sheet {sheet!r}, only {', '.join(names)}.")
         yield from (grid for grid in sheets if sheet in (None, grid.sheet))
         return
-    # Digits and the column names are ASCII in every legacy code page, so nothing read is replaced.
+    # Digits are ASCII in every legacy code page. A name that is not shows as a missing column.
     text = data.decode(json.detect_encoding(data), errors="replace").rstrip("\x1a\0")
     for delimiter in _DELIMITERS:
         lines = io.StringIO(text, newline="")

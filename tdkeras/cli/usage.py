@@ -91,7 +91,8 @@ def flags_of(command: str) -> flags.FlagValues:
         flags.DEFINE_string(
             "points",
             None,
-            "CSV or .xlsx with columns t, x1 … xd and any parameters; - is standard input",
+            "CSV or .xlsx with columns t, the coordinates' names or x1 … xd, and any parameters; "
+            "- is standard input",
             **into,
         )
     if command == "predict":

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tdkeras.equation.names import check_names, mention
 from tdkeras.support import checks
 
 MAX_ACTIONS, MAX_ROWS = 10_000, 256
@@ -26,6 +27,7 @@ class Control:
         initial: a first policy, (t, x) → `[batch, k]`, for the search to begin from.
         total: what the actions sum to; or a pair, between whose ends their sum lies.
         rows: the only actions that are allowed, `[m, k]`. `among` sets them.
+        names: of the k actions, for files, plots and messages.
     """
 
     low: Any
@@ -34,9 +36,10 @@ class Control:
     initial: Any = None
     total: Any = None
     rows: Any = None
+    names: Any = None
 
     @classmethod
-    def among(cls, actions: Any, goal: str, initial: Any = None) -> Control:
+    def among(cls, actions: Any, goal: str, initial: Any = None, names: Any = None) -> Control:
         """The action is one of the rows of `actions [m, k]`."""
         rows = checks.real_array("actions", actions)
         if rows.ndim != 2 or not 1 <= len(rows) <= MAX_ROWS or not rows.size:
@@ -44,7 +47,8 @@ class Control:
                 f"`actions` must have shape [m, k], with a row for each of 1 to {MAX_ROWS} "
                 f"choices; got {list(rows.shape)}. Write single numbers as [[0], [1]]."
             )
-        return cls(rows.min(axis=0), rows.max(axis=0), goal, initial, rows=np.unique(rows, axis=0))
+        ends = rows.min(axis=0), rows.max(axis=0)
+        return cls(*ends, goal, initial, rows=np.unique(rows, axis=0), names=names)
 
     def __post_init__(self) -> None:
         for name in ("low", "high"):
@@ -66,8 +70,12 @@ class Control:
                     f"{checks.describe(self.total)}."
                 )
             object.__setattr__(self, "total", ends)
-        if not (callable(self.low) or callable(self.high)):
+        is_fixed = not (callable(self.low) or callable(self.high))
+        if is_fixed:
             check_shapes(self.low.shape, self.high.shape)
+        size = len(self.low) if is_fixed else None
+        object.__setattr__(self, "names", check_names(self.names, "action", size))
+        if is_fixed:
             self.check_not_empty(self.low[None], self.high[None])
 
     @property
@@ -86,10 +94,12 @@ class Control:
         def place(row: int) -> str:
             return "" if x is None else f" at x = {np.asarray(x)[row, :4]}"
 
+        check_names(self.names, "action", low.shape[1])  # bounds that move show k only now
         if (bad := np.argwhere(~(low <= high) | (low == np.inf) | (high == -np.inf))).size:
             row, i = bad[0]
             raise ValueError(
-                f"A control's `low` must not exceed its `high`, but action {i} has the bounds "
+                f"A control's `low` must not exceed its `high`, but "
+                f"{mention(self.names, 'action', i)} has the bounds "
                 f"{low[row, i]:g} and {high[row, i]:g}{place(row)}."
             )
         if self.total is None:

@@ -13,6 +13,7 @@ from tdkeras.equation.conditions import Boundary, Event
 from tdkeras.equation.control import Control
 from tdkeras.equation.endless import TimeScale, check_horizon
 from tdkeras.equation.equation import Equation
+from tdkeras.equation.names import check_names, naming_coordinates
 from tdkeras.equation.probe import check_box
 from tdkeras.equation.probing import probed
 from tdkeras.equation.reflection import Reflection, check_reflection
@@ -63,6 +64,8 @@ class PIDE:
             action that would leave it is not allowed.
         average: whether to seek the long-run reward for each unit of time. The horizon is then
             infinite, the driver does not read u, and u is the value relative to the start.
+        names: of the d coordinates. DataFrames and files are matched by them, and plots,
+            messages, the manifest and the export use them.
         exact: u(t, x) where known, for reports and plots. Training never reads it.
     """
 
@@ -85,6 +88,7 @@ class PIDE:
     interventions: Any = None
     state_bounds: Any = None
     average: bool = False
+    names: Any = None
     exact: Callable[..., Any] | None = None
     equation: Equation = dataclasses.field(init=False, repr=False)
 
@@ -98,8 +102,6 @@ class PIDE:
         start.flags.writeable = False
         object.__setattr__(self, "start", start)
         object.__setattr__(self, "horizon", check_horizon(self.horizon))
-        check_reflection(self.reflection, start)
-        object.__setattr__(self, "state_bounds", check_state_bounds(self.state_bounds, start))
         object.__setattr__(self, "parameters", check_box(self.parameters))
         if self.exact is not None and not callable(self.exact):
             raise TypeError(
@@ -109,6 +111,13 @@ class PIDE:
             raise TypeError(
                 f"`control` must be a tdkeras.Control, got {checks.describe(self.control)}."
             )
+        parameters = list(self.parameters)
+        actions = check_names(self.control and self.control.names, "action", None, parameters)
+        names = check_names(self.names, "coordinate", len(start), [*parameters, *(actions or ())])
+        object.__setattr__(self, "names", names)
+        with naming_coordinates(names):
+            check_reflection(self.reflection, start)
+            object.__setattr__(self, "state_bounds", check_state_bounds(self.state_bounds, start))
         time_scale = TimeScale() if math.isinf(self.horizon) else None
         object.__setattr__(self, "average", checks.boolean("average", self.average))
         boxes = self.parameters, self.reflection, self.state_bounds

@@ -10,6 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.equation import calendar
+from tdkeras.equation.names import Names
+from tdkeras.equation.problem import PIDE
 from tdkeras.equation.rules import Field
 from tdkeras.network.models import SolutionModel
 from tdkeras.support import checks, devices
@@ -21,7 +23,7 @@ _CHUNK_NUMBERS = 2**20
 Parameters = Mapping[str, Any] | None
 
 
-def given_parameters(model: SolutionModel, parameters: Parameters) -> Mapping[str, Any]:
+def given_parameters(model: SolutionModel | PIDE, parameters: Parameters) -> Mapping[str, Any]:
     if not isinstance(parameters, Mapping | None):
         raise TypeError(
             f"`parameters` must map names to values, got {checks.describe(parameters)}."
@@ -29,8 +31,44 @@ def given_parameters(model: SolutionModel, parameters: Parameters) -> Mapping[st
     for name in parameters or {}:
         if name not in model.parameters:
             known = ", ".join(model.parameters) or "none"
-            raise ValueError(f"The solution has no parameter `{name}`; it has {known}.")
+            owner = "problem" if isinstance(model, PIDE) else "solution"
+            raise ValueError(f"The {owner} has no parameter `{name}`; it has {known}.")
     return parameters or {}
+
+
+def parameter_values(model: SolutionModel | PIDE, parameters: Parameters) -> dict[str, float]:
+    """One number for each: that given, or the middle of its range."""
+    given, values = given_parameters(model, parameters), {}
+    for name, (low, high) in model.parameters.items():
+        values[name] = value = checks.real(name, given.get(name, (low + high) / 2))
+        if not low <= value <= high:
+            raise ValueError(f"`{name}` is {value:g}, outside its range from {low:g} to {high:g}.")
+    return values
+
+
+def by_names(x: Any, names: Names) -> Any:
+    """The coordinates in a DataFrame or a Series that is labelled by their names; else x itself."""
+    labels = _labels(x)
+    if not (names and any(isinstance(label, str) for label in labels)):
+        return x
+    if set(names).isdisjoint(labels) and all(map(_number_of, labels)):
+        return x
+    for name in names:
+        if (count := labels.count(name)) != 1:
+            raise ValueError(
+                f"`x` has {'more than one' if count else 'no'} column `{name}`. It has "
+                f"{checks.describe(labels)}, and the coordinates are {checks.describe(list(names))}."
+            )
+    return checks.numbers_in("x", x[list(names)], finite=False)
+
+
+def _labels(x: Any) -> list[Any]:
+    labels = getattr(x, "columns", getattr(x, "index", ()))
+    return [] if callable(labels) else list(labels)
+
+
+def _number_of(label: Any) -> re.Match[str] | None:
+    return re.fullmatch(r"x[ _]?(\d+)", str(label).strip().casefold())
 
 
 def whole_points(
@@ -61,14 +99,14 @@ def whole_points(
 
 def _in_order(model: SolutionModel, x: Any, states: np.ndarray) -> np.ndarray:
     """A DataFrame's columns, or a Series's labels, are matched by name if they are x1 … xd."""
-    labels = getattr(x, "columns", getattr(x, "index", ()))
-    names = [] if callable(labels) else [str(label).strip().casefold() for label in labels]
-    numbers = [int(found[1]) for name in names if (found := re.fullmatch(r"x[ _]?(\d+)", name))]
+    labels = _labels(x)
+    names = [str(label).strip().casefold() for label in labels]
+    numbers = [int(found[1]) for found in map(_number_of, labels) if found]
     if sorted(numbers) in ([*range(model.dim)], [*range(1, model.dim + 1)]):
         return states[:, np.argsort(numbers)]
     if numbers or {"t", *map(str.casefold, model.parameters)} & set(names):
         raise ValueError(
-            f"`x` has the columns {checks.describe(list(labels))}, but must hold only the "
+            f"`x` has the columns {checks.describe(labels)}, but must hold only the "
             f"coordinates, x1 to x{model.dim}. Give `t` and `parameters` as their own arguments."
         )
     return states

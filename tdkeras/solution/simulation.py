@@ -10,8 +10,7 @@ import numpy as np
 from tdkeras.analysis import plain_paths
 from tdkeras.equation.problem import PIDE
 from tdkeras.network.models import SolutionModel
-from tdkeras.solution.points import Parameters, given_parameters, in_chunks
-from tdkeras.support import checks
+from tdkeras.solution.points import Parameters, in_chunks, parameter_values
 
 # An action is held over each, at a cost of first order.
 INTERVALS = 200
@@ -35,11 +34,9 @@ def at_parameters(
     problem: PIDE, model: SolutionModel, parameters: Parameters
 ) -> tuple[PIDE, dict[str, float]]:
     """The problem with its box shrunk around the values of all parameters, and those values."""
-    given, values, box = given_parameters(model, parameters), {}, {}
+    values, box = parameter_values(model, parameters), {}
     for name, (low, high) in model.parameters.items():
-        values[name] = value = checks.real(name, given.get(name, (low + high) / 2))
-        if not low <= value <= high:
-            raise ValueError(f"`{name}` is {value:g}, outside its range from {low:g} to {high:g}.")
+        value = values[name]
         box[name] = value + 1e-3 * (low - value), value + 1e-3 * (high - value)
     return dataclasses.replace(problem, parameters=box) if box else problem, values
 

@@ -30,6 +30,7 @@ from tdkeras.solution.misfit import Transform
 from tdkeras.solution.objective import Objective, traced_slopes
 from tdkeras.solution.points import (
     Parameters,
+    by_names,
     check_in_box,
     in_chunks,
     traced_with_domain,
@@ -129,6 +130,17 @@ class Solution:
         return np.array(self._description["problem"]["start"])
 
     @property
+    def names(self) -> tuple[str, ...] | None:
+        """Of the coordinates, if the problem names them."""
+        return tuple(self._description["problem"].get("names") or ()) or None
+
+    @property
+    def action_names(self) -> tuple[str, ...] | None:
+        """Of the actions, if the control names them."""
+        control = self._description["problem"].get("control") or {}
+        return tuple(control.get("names") or ()) or None
+
+    @property
     def horizon(self) -> float:
         """T."""
         return self.model.horizon
@@ -160,7 +172,7 @@ class Solution:
 
     def hessian(self, t: Any, x: Any, *, parameters: Parameters = None) -> np.ndarray:
         """∇²u(t, x), `[n, d, d]`."""
-        dim, rows = self.model.dim, len(whole_points(self.model, t, x, parameters)[1])
+        dim, rows = self.model.dim, len(self._points(t, x, parameters)[1])
         limits.check_numbers(f"The Hessians of {rows:,} points", rows * dim**2, "Ask for fewer")
 
         def second(s: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
@@ -187,7 +199,7 @@ class Solution:
 
     def in_domain(self, t: Any, x: Any, *, parameters: Parameters = None) -> np.ndarray:
         """Whether training covered each point, `[n]`. False for NaN and for t outside [0, T]."""
-        t, x = whole_points(self.model, t, x, parameters, strict=False)
+        t, x = self._points(t, x, parameters, strict=False)
         # The boundary's distance may fail on a bad row, so it sees none.
         is_finite = (np.abs(x) <= np.finfo(self.model.dtype).max).all(axis=1)
         good = is_finite & checks.within_horizon(t, self.horizon)
@@ -219,19 +231,15 @@ class Solution:
     @devices.full_float32()
     def simulate(self, paths: int, seed: int = 0, *, parameters: Parameters = None) -> Paths:
         """Paths from the start, under the learned policy if there is one. It needs `problem`."""
-        if self.problem is None:
-            raise ValueError(
-                "A loaded solution does not hold its equation; set `solution.problem`."
-            )
+        problem = solved_problem(self)
         paths, plan = checks.integer("paths", paths), self.plan
         times = max(INTERVALS + 1, plan.intervals if plan else 0)
-        width = len(self.problem.equation.state) + (
+        width = len(problem.equation.state) + (
             len(head.low) if (head := self.model.policy_head) else 0
         )
         numbers = paths * (times + len(self.model.rules.dates)) * width
         limits.check_numbers(f"{paths:,} `paths`", numbers, "Ask for fewer, under several seeds")
-        self._verifier_for(None)  # which checks that it is the one that was solved
-        problem, _ = at_parameters(self.problem, self.model, parameters)
+        problem, _ = at_parameters(problem, self.model, parameters)
         rng = np.random.default_rng(checks.integer("seed", seed, low=0))
         return simulate(problem, self.model, paths, rng)
 
@@ -261,7 +269,7 @@ class Solution:
         Warns:
             AccuracyWarning: where `verify()` would have doubts.
         """
-        times, states = whole_points(self.model, t, x, parameters)
+        times, states = self._points(t, x, parameters)
         check_in_box(self.model, states)
         paths, seed = limits.checked_paths(paths, len(times)), checks.integer("seed", seed, low=0)
         estimator = self._estimator_for("estimate()")
@@ -312,7 +320,7 @@ class Solution:
                 or if it is refined at points outside the domain.
             ExtrapolationWarning: if it is the network's fit, at points outside the domain.
         """
-        points, quotes = (t, x, parameters), (targets, weights, transform)
+        points, quotes = (t, by_names(x, self.names), parameters), (targets, weights, transform)
         objective = Objective(self.model, self._values_and_slopes, points, hidden, quotes)
         paths = limits.checked_paths(paths, len(objective.t))
         seed = checks.integer("seed", seed, low=0)
@@ -367,8 +375,7 @@ class Solution:
                 learned one.
         """
         at_start = t is None and x is None and not parameters and policy is None
-        times, states = whole_points(
-            self.model,
+        times, states = self._points(
             0.0 if t is None else t,
             self.start if x is None else x,
             parameters or self._middle,
@@ -483,6 +490,11 @@ class Solution:
     def _traced(self) -> dict[tuple[str, int], Callable[..., Any]]:
         return {}
 
+    def _points(
+        self, t: Any, x: Any, parameters: Parameters, strict: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return whole_points(self.model, t, by_names(x, self.names), parameters, strict)
+
     def _u(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return self.model.solution_at(t, x)[0]
 
@@ -500,7 +512,7 @@ class Solution:
         parameters: Parameters,
         cost: int = 1,
     ) -> np.ndarray:
-        points = whole_points(self.model, t, x, parameters)
+        points = self._points(t, x, parameters)
         if (key := (function.__name__, id(self.model))) not in self._traced:
             self._traced[key] = traced_with_domain(self.model, function)
         result, is_covered = in_chunks(self.model, self._traced[key], *points, cost)
@@ -556,6 +568,14 @@ class Solution:
     def _warn_again(self) -> None:
         for text in [*self.warnings, *standing.poor_verdicts(self.report)]:
             warnings.warn(text, AccuracyWarning, stacklevel=3)
+
+
+def solved_problem(solution: Solution) -> PIDE:
+    """Its `problem`, once that is found to be the one that was solved."""
+    if solution.problem is None:
+        raise ValueError("A loaded solution does not hold its equation; set `solution.problem`.")
+    solution._verifier_for(None)
+    return solution.problem
 
 
 def _extrapolating(outside: np.ndarray) -> str:

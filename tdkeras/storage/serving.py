@@ -90,13 +90,16 @@ def _live_version(base: Path) -> Path | None:
 
 
 def _interface(description: dict[str, Any]) -> dict[str, Any]:
-    """All that the inputs, the signatures and their outputs follow from."""
+    """All that the inputs, the signatures and their outputs follow from. Names may be unknown."""
     problem = description["problem"]
+    control = problem.get("control") or {}
     return {
         "dtype": description["dtype"],
         "coordinates": len(problem["start"]),
         "parameters": sorted(description.get("parameters", ())),
-        "actions": (problem.get("control") or {}).get("size", 0),
+        "actions": control.get("size", 0),
+        "the coordinates": problem.get("names"),
+        "the actions": control.get("names"),
     }
 
 
@@ -105,7 +108,9 @@ def _check_same_interface(live: Path, description: dict[str, Any]) -> None:
     try:
         then = _interface(json.loads((live / _DESCRIPTION).read_bytes()))
         changes = [
-            f"it has {key} {then[key]}, not {now[key]}" for key in now if then[key] != now[key]
+            f"it has {key} {then[key]}, not {now[key]}"
+            for key in now
+            if then[key] != now[key] and None not in (then[key], now[key])
         ]
     except (FileNotFoundError, ValueError, LookupError, TypeError):
         changes = ["it is no export of tdkeras"]
