@@ -11,6 +11,7 @@ __all__ = [
     "CGMY",
     "PIDE",
     "AccuracyWarning",
+    "Backtest",
     "Boundary",
     "Calibration",
     "CompoundPoisson",
@@ -29,6 +30,7 @@ __all__ = [
     "TrainingDiverged",
     "VarianceGamma",
     "__version__",
+    "backtest",
     "catalogue",
     "finance",
     "load",
@@ -64,6 +66,7 @@ from tdkeras.levy.compound_poisson import CompoundPoisson
 from tdkeras.levy.infinite_activity import CGMY, NormalInverseGaussian, VarianceGamma
 from tdkeras.recipes import PaperRecipe, Recipe
 from tdkeras.solution import Calibration, ExtrapolationWarning, Solution, load
+from tdkeras.solution.backtesting import Backtest, backtest
 from tdkeras.solver import solve
 from tdkeras.support import devices as _devices
 from tdkeras.training.callbacks import Progress, TensorBoard

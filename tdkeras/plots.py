@@ -7,6 +7,7 @@ They leave Matplotlib's backend and settings alone; save a figure with `figure.s
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +17,9 @@ from tdkeras.analysis.plain_paths import simulate
 from tdkeras.catalogue.exact_errors import exact_values
 from tdkeras.equation.names import labels
 from tdkeras.equation.problem import PIDE
+from tdkeras.finance import Exposure
 from tdkeras.solution import ExtrapolationWarning, Solution
+from tdkeras.solution.backtesting import Backtest
 from tdkeras.solution.points import Parameters
 from tdkeras.solution.simulation import at_parameters
 from tdkeras.support import checks
@@ -25,7 +28,15 @@ from tdkeras.verification.report import Report
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "sample_paths", "smiles", "value_slice"]
+__all__ = [
+    "convergence",
+    "exposure",
+    "policy_slice",
+    "sample_paths",
+    "smiles",
+    "totals",
+    "value_slice",
+]
 
 _EXACT: dict[str, Any] = {"color": "black", "linestyle": (0, (2, 3)), "linewidth": 1.0}
 _MOST_DATES, _MOST_LABELS = 24, 12  # more would crowd the picture
@@ -244,6 +255,39 @@ def smiles(maturities: Any, strikes: Any, quoted: Any, fitted: Any, ax: Axes | N
         ax.plot(strikes[own], 100 * quoted[own], "o", color=colour, markersize=3)
     ax.set(xlabel="strike", ylabel="implied volatility, %", title="fitted (lines), quoted (dots)")
     ax.legend(title="years", ncols=2, fontsize="small")
+    return ax.figure
+
+
+def totals(backtests: Mapping[str, Backtest], ax: Axes | None = None) -> Any:
+    """The distribution function of each policy's totals, with a line at their mean."""
+    found = list(backtests.values()) if isinstance(backtests, Mapping) else []
+    if not (found and all(isinstance(each, Backtest) for each in found)):
+        raise TypeError(
+            "`backtests` must map names to results of tdkeras.backtest, got "
+            f"{checks.describe(backtests)}."
+        )
+    ax, lines, names = _axes(ax), [], []
+    for name, each in backtests.items():
+        shares = np.arange(len(each.total) + 1) / len(each.total)
+        ordered = np.sort(each.total)
+        lines += ax.step(np.append(ordered[0], ordered), 100 * shares, where="post")
+        ax.axvline(each.mean, color=lines[-1].get_color(), linestyle=":", linewidth=1)
+        names.append(f"{name}: {each.mean:,.6g} ± {float(f'{each.error:.2g}'):,g}")
+    ax.set(xlabel="total of a path", ylabel="paths at or below it, %")
+    _legend(ax, lines, names)
+    return ax.figure
+
+
+def exposure(profile: Exposure, ax: Axes | None = None) -> Any:
+    """The three curves of `finance.exposure` against time."""
+    if not isinstance(profile, Exposure):
+        raise TypeError(
+            f"`profile` must be a result of finance.exposure, got {checks.describe(profile)}."
+        )
+    ax, curves = _axes(ax), [profile.potential, profile.expected, profile.expected_negative]
+    lines = ax.plot(profile.times, np.transpose(curves), marker=".")
+    ax.set(xlabel="t", ylabel="exposure")
+    _legend(ax, lines, [f"potential, {100 * profile.quantile:g}%", "expected", "expected negative"])
     return ax.figure
 
 

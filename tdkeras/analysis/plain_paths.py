@@ -11,9 +11,10 @@ import tensorflow as tf
 
 from tdkeras.analysis.analyse import seen_on_paths
 from tdkeras.analysis.pilot import run_pilot
-from tdkeras.analysis.stiffness import stiffness_of
+from tdkeras.analysis.stiffness import Stiffness, stiffness_of
 from tdkeras.analysis.time_scale import with_time_scale
 from tdkeras.dynamics.feedback import Feedback
+from tdkeras.dynamics.grid import Grid
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.simulator import Simulator
 from tdkeras.equation.endless import TimeScale
@@ -22,7 +23,7 @@ from tdkeras.equation.problem import PIDE
 from tdkeras.equation.rules import Field, Network
 from tdkeras.tuning import TUNING
 
-_DISTORTED = 0.2  # about the number of jumps that a path lacks
+DISTORTED = 0.2  # about the number of jumps that a path lacks
 _TABLES = 25  # with no control variate, even a balanced table's sampling error would show
 
 
@@ -32,24 +33,33 @@ class Actor(NamedTuple):
     chooser: Network | None = None  # among the moves of an event
     window: float | None = None  # without a horizon
 
+    def policy(self, dynamics: Dynamics) -> Feedback:
+        return Feedback(dynamics, self.rule, None, self.chooser)
+
+
+def even_grid(equation: Equation, stiffness: Stiffness, intervals: int) -> Grid:
+    """With at least so many intervals, and enough for the drift and the diffusion."""
+    if equation.time_scale:
+        intervals = max(intervals, round(equation.duration / equation.time_scale.interval))
+    fastest = max(stiffness.rates.get(name, 0.0) for name in ("drift", "diffusion"))
+    wanted = TUNING.intervals_per_time_constant * equation.duration * fastest
+    return stiffness.grid(max(intervals, round(min(wanted, TUNING.limit_of_intervals))))
+
 
 def _even(equation: Equation, intervals: int, actor: Actor | None) -> tuple[Simulator, np.ndarray]:
-    rule, typical, chooser, window = actor or Actor(None, None)
+    actor = actor or Actor(None, None)
+    typical, window = actor.typical, actor.window
     equation = equation.measured(
         TimeScale.of_window(window) if window else with_time_scale(equation).time_scale, typical
     )
-    if equation.time_scale:
-        intervals = max(intervals, round(equation.duration / equation.time_scale.interval))
     stiffness = stiffness_of(equation)
-    fastest = max(stiffness.rates.get(name, 0.0) for name in ("drift", "diffusion"))
-    wanted = TUNING.intervals_per_time_constant * equation.duration * fastest
-    grid = stiffness.grid(max(intervals, round(min(wanted, TUNING.limit_of_intervals))))
+    grid = even_grid(equation, stiffness, intervals)
     marks = dataclasses.replace(grid, is_graded=0 * grid.is_graded).marks(1)
     scheme = stiffness.scheme(grid)
 
     def simulator() -> Simulator:
         dynamics = Dynamics(equation, tf.float64, scheme)
-        return Simulator(dynamics, Feedback(dynamics, rule, None, chooser), _TABLES)
+        return Simulator(dynamics, actor.policy(dynamics), _TABLES)
 
     changes = any(term.rate_changes for term in equation.jumps)
     if changes or (equation.has_raw_jumps and equation.region):
@@ -74,7 +84,7 @@ def simulate(
         states.append(np.where(is_gone[:, None], np.nan, step.arrival.before))
         jumped.append(step.jumps.numpy() > 0)
         distortion += np.mean(np.abs(step.likelihood - 1))
-    if distortion > _DISTORTED:
+    if distortion > DISTORTED:
         warnings.warn(
             "A jump `rate` rose far above its size near the start, so these paths lack jumps.",
             stacklevel=4,

@@ -23,6 +23,19 @@ class Earned(NamedTuple):
     action: Any = ()
 
 
+class Ledger:
+    """What paths have earned so far, and what a later payment counts for: nothing once they end."""
+
+    def __init__(self) -> None:
+        self.total, self.weight = np.zeros(1), np.ones(1)
+
+    def add(self, step: Step) -> None:
+        paid, kept = (np.asarray(part, float) for part in step.earned[:2])
+        weight = self.weight
+        self.total = self.total + np.where(weight != 0, weight * paid, 0)
+        self.weight = np.where(weight != 0, weight * kept * np.asarray(step.likelihood), 0)
+
+
 class Accountant(Simulator):
     """The driver counts as affine in u, with z = 0.
 
@@ -31,11 +44,14 @@ class Accountant(Simulator):
 
     def totals(self, steps: Iterable[Step]) -> np.ndarray:
         """Discounted to their beginning. Without a horizon, up to their end."""
-        total, weight = np.zeros(1), np.ones(1)
+        ledger = Ledger()
         for step in steps:
-            paid, kept = (np.asarray(part, float) for part in step.earned[:2])
-            total = total + np.where(weight != 0, weight * paid, 0)
-            weight = np.where(weight != 0, weight * kept * np.asarray(step.likelihood), 0)
+            ledger.add(step)
+        return self.closed(ledger, step)
+
+    def closed(self, ledger: Ledger, step: Step) -> np.ndarray:
+        """Its totals, with what is paid at the horizon after this last step."""
+        total, weight = ledger.total, ledger.weight
         if not self.dynamics.rules.terminal:
             return total
         last = self._settled(step.end, step.arrival.before).paid

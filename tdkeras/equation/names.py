@@ -59,5 +59,7 @@ def naming_coordinates(names: Names) -> Iterator[None]:
     except ValueError as error:
         if names:
             numbered = re.compile(r"coordinate (\d+)")
-            error.args = (numbered.sub(lambda m: mention(names, "coordinate", int(m[1])), str(error)),)
+            error.args = (
+                numbered.sub(lambda m: mention(names, "coordinate", int(m[1])), str(error)),
+            )
         raise
