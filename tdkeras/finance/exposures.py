@@ -10,7 +10,7 @@ import numpy as np
 from tdkeras.analysis import limits
 from tdkeras.solution import ExtrapolationWarning, Solution
 from tdkeras.solution.backtesting.course import checked_times
-from tdkeras.solution.backtesting.trial import Trial
+from tdkeras.solution.backtesting.trial import Seen, Trial
 from tdkeras.solution.points import Parameters, parameter_values
 from tdkeras.solution.solution import solved_problem
 from tdkeras.support import checks, devices
@@ -56,7 +56,7 @@ def exposure(
         paths: how many.
         quantile: of the potential exposure.
         seed: of the paths.
-        parameters: a number for any of the solution's; the others are in the middle of their ranges.
+        parameters: a number for any of the solution's; others are in the middle of their ranges.
         progress: whether to show a bar; by default only on a terminal.
 
     Warns:
@@ -75,10 +75,9 @@ def exposure(
     trial = Trial(problem, solution, times, {}, values, acts_between=True)
     course, u, outside = trial.course, np.zeros((len(times), paths)), np.zeros(len(times))
 
-    def evaluate(rows: slice, place: int, states: np.ndarray, _: Any) -> None:
-        is_alive = ~np.isnan(states[:, -1])
-        if is_alive.any():
-            point = course.marks[course.shown[place]], states[is_alive, : problem.dim]
+    def evaluate(rows: slice, place: int, seen: Seen) -> None:
+        if (is_alive := seen.is_alive).any():
+            point = course.marks[course.shown[place]], seen.x[is_alive, : problem.dim]
             with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
                 u[place, rows][is_alive] = solution.value(*point, parameters=values)
             outside[place] += np.sum(~solution.in_domain(*point, parameters=values)) / paths

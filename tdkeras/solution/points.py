@@ -57,7 +57,7 @@ def by_names(x: Any, names: Names) -> Any:
         if (count := labels.count(name)) != 1:
             raise ValueError(
                 f"`x` has {'more than one' if count else 'no'} column `{name}`. It has "
-                f"{checks.describe(labels)}, and the coordinates are {checks.describe(list(names))}."
+                f"{checks.describe(labels)}, and the names are {checks.describe(list(names))}."
             )
     return checks.numbers_in("x", x[list(names)], finite=False)
 

@@ -18,7 +18,7 @@ from tdkeras.recipes import Usual
 from tdkeras.solution.backtesting.course import checked_times
 from tdkeras.solution.backtesting.rules import check_driver, check_policy
 from tdkeras.solution.backtesting.scenarios import checked_scenarios, scenario_times
-from tdkeras.solution.backtesting.trial import NEGLIGIBLE, Outcome, Trial
+from tdkeras.solution.backtesting.trial import NEGLIGIBLE, Outcome, Seen, Trial
 from tdkeras.solution.points import Parameters
 from tdkeras.solution.solution import Solution
 from tdkeras.support import checks, devices
@@ -122,10 +122,9 @@ def backtest(
         times = trial.course.marks[shown]
     x, action = (np.empty((len(shown), count, width)) for width in (problem.dim, size))
 
-    def keep(rows: slice, place: int, states: np.ndarray, actions: Any) -> None:
-        x[place, rows] = states[:, : problem.dim]
-        if control:
-            action[place, rows] = actions
+    def keep(rows: slice, place: int, seen: Seen) -> None:
+        x[place, rows], action[place, rows] = seen.x[:, : problem.dim], seen.action
+        x[place, rows][~seen.is_alive] = action[place, rows][~seen.is_alive] = np.nan
 
     outcome = trial.run(count, seed, shown, keep, progress)
     for doubt in _doubts(outcome, trial.course.marks[-1]):
@@ -137,7 +136,7 @@ def _doubts(outcome: Outcome, end: float) -> list[str]:
     doubts = []
     if (bad := np.flatnonzero(~np.isfinite(outcome.total))).size:
         doubts.append(
-            f"{len(bad)} of {len(outcome.total)} totals are NaN or infinite (first: path {bad[0]}). "
+            f"{len(bad)} of {len(outcome.total)} totals are not finite (first: path {bad[0]}). "
             "Those paths went where a function of the problem is not finite; `x` shows where."
         )
     if outcome.left > 10 * NEGLIGIBLE:

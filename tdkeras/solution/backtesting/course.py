@@ -15,6 +15,8 @@ from tdkeras.analysis.time_scale import with_lifetime, with_time_scale
 from tdkeras.dynamics.scheme import Scheme
 from tdkeras.equation.endless import TimeScale
 from tdkeras.equation.equation import Equation
+from tdkeras.equation.probing import checked_rule
+from tdkeras.recipes import Recipe
 from tdkeras.solution.simulation import INTERVALS
 from tdkeras.support import checks
 from tdkeras.tuning import TUNING
@@ -90,11 +92,13 @@ def course_of(equation: Equation, times: np.ndarray | None) -> Course:
 
 
 def _with_own_time_scale(equation: Equation) -> Equation:
-    """Under control, that of the simple policy from which a search would begin."""
+    """Under control, that of a searched policy, as the action may set all of X's rates."""
     try:
         if not (equation.control or equation.average):
             return with_time_scale(equation)
-        found = search(equation, 0, 0, False)
+        first = equation.control and equation.control.initial
+        steps = Recipe.steps // TUNING.steps_per_search_step
+        found = search(equation, steps, 0, True, first and checked_rule(equation, first, "initial"))
     except ValueError as error:
         raise ValueError(f"{error} Or give `times`, to follow paths until the last.") from error
     return with_lifetime(equation, found.lifetime, found.rate)

@@ -13,15 +13,14 @@ import tensorflow as tf
 
 from tdkeras.analysis.plain_paths import Actor
 from tdkeras.dynamics.earnings import Ledger
-from tdkeras.dynamics.holding import HoldingAccountant, Order
+from tdkeras.dynamics.holding import HoldingAccountant
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.replay import Replay
-from tdkeras.dynamics.transition import Arrival
-from tdkeras.equation.names import labels, mention
 from tdkeras.equation.problem import PIDE
 from tdkeras.network.models import SolutionModel
 from tdkeras.solution.backtesting.course import Course, course_of
-from tdkeras.solution.backtesting.rules import Rule, UserRule
+from tdkeras.solution.backtesting.orders import Orders
+from tdkeras.solution.backtesting.rules import UserRule
 from tdkeras.solution.backtesting.scenarios import Scenarios, replayed
 from tdkeras.solution.points import Parameters, parameter_values
 from tdkeras.solution.solution import Solution
@@ -36,8 +35,16 @@ _ROWS_A_JUMP = 4  # of the tables of sizes, whose own sampling error all paths s
 _MOST_TABLES = 200
 NEGLIGIBLE = 1e-4  # of a total: what paths without a horizon may leave out
 
-# (the paths, the place among the times shown, their states and their actions); NaN once ended
-Watcher = Callable[[slice, int, np.ndarray, Any], None]
+
+class Seen(NamedTuple):
+    """Some paths, just before a time."""
+
+    x: np.ndarray
+    action: np.ndarray  # without control, it has no column
+    is_alive: np.ndarray
+
+
+Watcher = Callable[[slice, int, Seen], None]  # which paths, and the place among the times shown
 
 
 class Outcome(NamedTuple):
@@ -107,119 +114,76 @@ class Trial:
         self, paths: int, seed: int, shown: np.ndarray, watch: Watcher, progress: bool | None
     ) -> Outcome:
         """`watch` sees the paths at the marks of the indices `shown`."""
-        dynamics, policy, steps = self._dynamics, self._policy, len(self.course.marks) - 1
-        seed = checks.integer("seed", seed, low=0)
+        seed, policy = checks.integer("seed", seed, low=0), self._policy
         progress = None if progress is None else checks.boolean("progress", progress)
-        volatility, actions = dynamics.equation.volatility, dynamics.actions
-        width = max(
-            len(self._start) * dynamics.rules.outcomes,
-            math.prod(volatility.row_shape) if volatility else 0,
-            len(actions.low) * (1 if actions.rows is None else len(actions.rows)) if actions else 0,
-            *(process.most for process in dynamics.jumps),
-        )
         # Batches are of one size, which is traced once. The last may have some paths to spare.
-        batches = math.ceil(paths / np.clip(_BATCH_NUMBERS // width, 1, _BATCH_ROWS))
+        batches = math.ceil(paths / _most_rows(self._dynamics))
         rows, found = math.ceil(paths / batches), []
         model = policy.model if isinstance(policy, Solution) else None
-        accountant, learned = _traced(dynamics, model, rows)
+        accountant, learned = _traced(self._dynamics, model, rows)
         rule = UserRule(self._problem, policy) if callable(policy) else learned
         places = {index: place for place, index in enumerate(shown)}
-        with progress_bar(progress, "simulating", total=batches * steps, unit="step") as bar:
+        steps = batches * (len(self.course.marks) - 1)
+        with progress_bar(progress, "simulating", total=steps, unit="step") as bar:
             for first in range(0, paths, rows):
-                own = slice(first, min(first + rows, paths))
-                batch = _Batch(self, own, rows, rule, places, watch)
-                found.append(
-                    batch.run(accountant, np.random.default_rng([seed, first]), bar.update)
+                own = np.arange(first, first + rows) % paths
+                given = {i: each[own].astype(float) for i, each in self._scenarios.items()}
+                orders = Orders(
+                    self._problem, rule, self.course.marks, self._acting, given, self._stepwise
                 )
+
+                def show(index: int, seen: Seen, first: int = first) -> None:
+                    if index in places:
+                        parts = (part[: paths - first] for part in seen)
+                        watch(slice(first, first + rows), places[index], Seen(*parts))
+
+                rng = np.random.default_rng([seed, first])
+                found.append(self._batch(accountant, orders, rows, rng, show, bar.update))
         totals, left, distortion = zip(*found, strict=True)
-        return Outcome(np.concatenate(totals), max(left), float(np.mean(distortion)))
+        return Outcome(np.concatenate(totals)[:paths], max(left), float(np.mean(distortion)))
 
-
-class _Batch:
-    def __init__(
+    def _batch(
         self,
-        trial: Trial,
-        own: slice,
+        accountant: HoldingAccountant,
+        orders: Orders,
         rows: int,
-        rule: Rule | None,
-        places: dict[int, int],
-        watch: Watcher,
-    ) -> None:
-        self._trial, self._own, self._rows, self._rule = trial, own, rows, rule
-        self._places, self._watch = places, watch
-        self._count = own.stop - own.start
-        chosen = np.resize(np.arange(own.start, own.stop), rows)
-        self._scenarios = {i: each[chosen].astype(float) for i, each in trial._scenarios.items()}
-        self._ledger, self._action = Ledger(), ()
-
-    def run(
-        self, accountant: HoldingAccountant, rng: np.random.Generator, advance: Callable[[int], Any]
+        rng: np.random.Generator,
+        show: Callable[[int, Seen], None],
+        advance: Callable[[int], Any],
     ) -> Outcome:
-        course, ledger, x = (
-            self._trial.course,
-            self._ledger,
-            np.tile(self._trial._start, (self._rows, 1)),
-        )
-        for column, given in self._scenarios.items():
-            x[:, column] = given[:, 0]
-        marks, early, left, distortion = course.marks, np.zeros(1), 0.0, 0.0
-        for i, step in enumerate(accountant.ordered_walk(marks, x, rng, self._order)):
-            self._action, before = step.earned.action, ledger.total
-            self._show(i, x)
+        course, marks, ledger = self.course, self.course.marks, Ledger()
+        x, action = orders.first_states(self._start, rows), np.empty((rows, 0))
+        early, left, distortion, is_alive = np.zeros(1), 0.0, 0.0, np.ones(rows, bool)
+        walk = accountant.ordered_walk(marks, x, rng, lambda i, at: orders(i, at, action, is_alive))
+        for i, step in enumerate(walk):
+            if accountant.dynamics.actions:
+                action = np.asarray(step.earned.action)
+            show(i, Seen(x, action, is_alive))
+            before = ledger.total
             ledger.add(step)
-            x = step.arrival.before
-            distortion += float(np.mean(np.abs(step.likelihood.numpy() - 1)))
+            x, is_alive = np.asarray(step.arrival.before), ledger.weight != 0
+            distortion += float(np.abs(np.asarray(step.likelihood) - 1).mean())
             early = ledger.total if i + 1 == course.settled else early
             advance(1)
-            if course.lifetime and i >= course.shown[-1]:
+            if course.lifetime and i + 1 >= course.shown[-1]:
                 ahead = np.abs(ledger.total - before).mean() * course.lifetime / marks[1]
                 left = max(np.abs(ledger.weight).mean(), ahead / (np.abs(ledger.total).mean() or 1))
                 if not left > NEGLIGIBLE:
                     advance(len(marks) - 2 - i)
                     break
-        self._show(i + 1, x)
+        show(i + 1, Seen(x, action, is_alive))
         total = accountant.closed(ledger, step) - early
         if course.equation.average:
             total /= marks[-1] - marks[course.settled]
-        return Outcome(total[: self._count], left, distortion)
+        return Outcome(total, left, distortion)
 
-    def _order(self, i: int, at: Arrival) -> Order:
-        marks, acting = self._trial.course.marks, self._trial._acting
-        later = int(np.searchsorted(acting, i, side="right"))
-        acts = bool(later and acting[later - 1] == i)
-        until = acting[later] if later < len(acting) else len(marks) - 1
-        action = self._decided(marks[i], at.after.numpy()) if acts and self._rule else self._action
-        order = Order(action, marks[until] - marks[i], np.bool_(acts))
-        if not self._scenarios:
-            return order
-        target, share = at.after.numpy(), (marks[i + 1] - marks[i]) / order.hold
-        for column, given in self._scenarios.items():
-            way = float(until == i + 1) if column in self._trial._stepwise else share
-            target[:, column] = (1 - way) * target[:, column] + way * given[:, later]
-        return order._replace(target=target)
 
-    def _decided(self, t: float, x: np.ndarray) -> np.ndarray:
-        assert self._rule
-        action = np.asarray(self._rule(np.full(len(x), t), x))
-        if np.isfinite(action).all():
-            return action
-        counts = np.isfinite(x).all(axis=1) & (self._ledger.weight != 0)
-        if (bad := np.argwhere(~np.isfinite(action) & counts[:, None])).size:
-            problem, (row, column) = self._trial._problem, bad[0]
-            state = zip(labels(problem.names, "x", problem.dim)[:6], x[row], strict=False)
-            names = problem.control.names if problem.control else None
-            raise ValueError(
-                f"`policy` gives {action[row, column]:g} for {mention(names, 'action', column)} at "
-                f"t = {t:g}, {', '.join(f'{name} = {value:g}' for name, value in state)}. It must "
-                "be finite wherever paths go."
-            )
-        return action
-
-    def _show(self, i: int, x: Any) -> None:
-        if i not in self._places:
-            return
-        parts = [np.asarray(part) for part in ([x, self._action] if self._rule else [x])]
-        if not self._ledger.weight.all():
-            parts = [np.where(self._ledger.weight[:, None] != 0, part, np.nan) for part in parts]
-        action = parts[1][: self._count] if self._rule else None
-        self._watch(self._own, self._places[i], parts[0][: self._count], action)
+def _most_rows(dynamics: Dynamics) -> int:
+    """That keep the widest array of a step small."""
+    equation, actions = dynamics.equation, dynamics.actions
+    widths = [len(equation.state) * dynamics.rules.outcomes, *(p.most for p in dynamics.jumps)]
+    if equation.volatility:
+        widths.append(math.prod(equation.volatility.row_shape))
+    if actions:
+        widths.append(len(actions.low) if actions.rows is None else actions.rows.size)
+    return int(np.clip(_BATCH_NUMBERS // max(widths), 1, _BATCH_ROWS))
