@@ -27,6 +27,7 @@ PROBLEM = pide(
     drift=lambda t, x, action: action,
     diffusion=[0.3, 0.0],
     driver=lambda t, x, u, z, action: action[:, 0] ** 2 + action[:, 1] ** 2,
+    terminal=lambda x: -x[:, 0] * x[:, 1],
 )
 
 

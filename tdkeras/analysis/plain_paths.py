@@ -13,6 +13,7 @@ from tdkeras.analysis.analyse import seen_on_paths
 from tdkeras.analysis.pilot import run_pilot
 from tdkeras.analysis.stiffness import Stiffness, stiffness_of
 from tdkeras.analysis.time_scale import with_time_scale
+from tdkeras.decisions.intervening import Intervener
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.grid import Grid
 from tdkeras.dynamics.process import Dynamics
@@ -32,9 +33,10 @@ class Actor(NamedTuple):
     typical: tuple[np.ndarray, np.ndarray] | None  # the centre and the scale of its actions
     chooser: Network | None = None  # among the moves of an event
     window: float | None = None  # without a horizon
+    intervener: Intervener | None = None
 
     def policy(self, dynamics: Dynamics) -> Feedback:
-        return Feedback(dynamics, self.rule, None, self.chooser)
+        return Feedback(dynamics, self.rule, None, self.chooser, self.intervener)
 
 
 def even_grid(equation: Equation, stiffness: Stiffness, intervals: int) -> Grid:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.decisions.intervening import at_best
 from tdkeras.dynamics.simulator import Simulator, Step
 from tdkeras.dynamics.transition import Arrival, Transition
 from tdkeras.equation.point import Point
@@ -63,6 +64,7 @@ class Accountant(Simulator):
         rules = rules if chooser else rules._replace(obstacle=None)
         states = rules.states(t, x)
         ahead = rules.carrying_on(t, states, chooser or (lambda s, _: (0 * s, 0 * s)))[0]
+        ahead = at_best(rules, t, states, ahead, self.policy.intervener)
         value, slopes = value_and_slope(lambda u: rules.settle(t, states, u, margin), ahead)
         slopes = finite_where(rules.at_outcomes(t) < rules.horizon - margin, slopes)
         promised, kept = (
@@ -93,6 +95,8 @@ class Accountant(Simulator):
         kept = tf.exp(h / 2 * (first_rate + later_rate))
         paid = h / 2 * (first + kept * later) + kept * prize + tf.sqrt(kept) * step.move.reward
         kept = tf.where(leaves, tf.zeros_like(kept), kept)
+        if self.policy.intervener:
+            paid += start.reward
         if rules.events or rules.obstacle:
             at_once, share, _ = self._settled(point.t, start.before)
             paid, kept = at_once + tf.where(share != 0, share * paid, 0), share * kept

@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.decisions.action_set import bounds_in
+from tdkeras.decisions.intervening import Decision, Intervener
 from tdkeras.dynamics.earnings import Accountant
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.process import Dynamics, Noise, Tables
@@ -25,12 +26,12 @@ class Order(NamedTuple):
 
     action: Any  # [n, k]; the nearest that is allowed is taken
     hold: Any  # for how long it must stay allowed
-    may_stop: Any  # whether the obstacle may be taken at the interval's start
+    acts: Any  # whether the policy may stop or intervene: at the interval's start, and at its end
     target: Any = ()  # [n, d + p]: where the coordinates of a `Replay` end
 
 
 class HoldingAccountant(Accountant):
-    """The policy's `rule` is not read. Its `chooser` still stops and chooses."""
+    """The policy's `rule` is not read. It still stops, chooses and intervenes."""
 
     def __init__(
         self, dynamics: Dynamics, policy: Feedback, tables: int, jit_compile: bool
@@ -80,12 +81,26 @@ class HoldingAccountant(Accountant):
             action = actions.project(inside, hold).action
         twin.policy.point = lambda s, x, h=None: Point(s, x, action)
         if obstacle := dynamics.rules.obstacle:
-            may_stop = order.may_stop & bool(self.policy.chooser)
+            may_stop = order.acts[0] & bool(self.policy.chooser)
             dynamics.rules = dynamics.rules._replace(
                 obstacle=lambda s, x: tf.where(may_stop, obstacle(s, x), s.dtype.min)
             )
+        if intervener := self.policy.intervener:
+            twin.policy.intervener = _only_if(order.acts, (t[0] + end[0]) / 2, intervener)
         if isinstance(dynamics, Replay):
             dynamics.target = order.target
         chance = twin._one_chance(t, end, start.after, noise, tables)
         step = twin._one_interval(t, end, start, chance, tables)
         return step._replace(t=(), start=(), jumps=(), leap=(), reward=())  # not worth copying
+
+
+def _only_if(acts: tf.Tensor, middle: tf.Tensor, intervener: Intervener) -> Intervener:
+    def decided(t: tf.Tensor, x: tf.Tensor, staying: Any = None) -> Decision:
+        made, may = intervener(t, x, staying), tf.where(t < middle, acts[0], acts[1])
+        return made._replace(
+            state=tf.where(may[:, None], made.state, x),
+            reward=tf.where(may, made.reward, 0),
+            value=made.value if staying is None else tf.where(may, made.value, staying),
+        )
+
+    return decided

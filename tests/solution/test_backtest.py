@@ -11,7 +11,7 @@ from scipy import stats
 import tdkeras as td
 from experiments import backtest_speed
 from experiments.problems.textbook.with_horizon import batteries, costly_hedge
-from tests.helpers import assert_mean, pide, tfd
+from tests.helpers import assert_mean, pide, tfd, unchecked, untrained
 
 pytestmark = pytest.mark.filterwarnings("error::tdkeras.AccuracyWarning")
 
@@ -32,18 +32,6 @@ STORE = td.PIDE(
 
 def contrarian(t, x):
     return np.clip(1 - x[:, :1], -2, 2)
-
-
-def regulator(**changes):
-    """Under `damping`, X is an Ornstein–Uhlenbeck process of rate one."""
-    return td.PIDE(
-        start=[1.0],
-        horizon=math.inf,
-        control=td.Control([-np.inf], [np.inf], "min"),
-        drift=lambda t, x, action: action,
-        diffusion=1.0,
-        **changes,
-    )
 
 
 def damping(t, x):
@@ -193,15 +181,50 @@ def test_without_a_horizon_paths_go_on_while_they_count():
 
 
 def test_a_discounted_rule_earns_its_closed_form():
-    problem = regulator(driver=lambda t, x, u, z, action: (x**2 + action**2)[:, 0] - u)
+    problem = td.PIDE(
+        start=[1.0],
+        horizon=math.inf,
+        control=td.Control([-np.inf], [np.inf], "min"),
+        drift=lambda t, x, action: action,
+        diffusion=1.0,
+        driver=lambda t, x, u, z, action: (x**2 + action**2)[:, 0] - u,
+    )
     assert_mean(td.backtest(problem, damping, paths=1000).total, 4 / 3)
+    with pytest.warns(td.AccuracyWarning, match="at the rate 20, too fast"):
+        td.backtest(problem, lambda t, x: -20 * x, paths=1000)
 
 
 def test_an_average_leaves_out_the_way_from_the_start():
-    problem = regulator(driver=lambda t, x, u, z, action: (x**2 + action**2)[:, 0], average=True)
-    found = td.backtest(dataclasses.replace(problem, start=[5.0]), damping, paths=64)
-    assert_mean(found.total, 1.0)
-    assert found.error < 0.1
+    problem = td.PIDE(
+        start=[5.0],
+        horizon=math.inf,
+        average=True,
+        drift=damping,
+        diffusion=1.0,
+        driver=lambda t, x, u, z: x[:, 0] ** 2,
+    )
+    found = td.backtest(problem, paths=256)
+    assert_mean(found.total, 0.5)
+    assert found.error < 0.03
+
+
+def test_a_solution_pays_for_its_interventions_and_makes_them_at_the_times_given(monkeypatch):
+    reset = td.Intervention(lambda t, x: 0 * x + 1, 0.25, goal="min")
+    problem = pide(
+        drift=-1.0, diffusion=0.1, interventions=[reset], terminal=lambda x: -9 * x[:, 0]
+    )
+    unchecked(monkeypatch)
+    solution, times = untrained(problem), [0.0, 0.4, 0.8, 1.0]
+    found = td.backtest(problem, solution, paths=8, times=times)
+    free = td.backtest(problem, paths=8, times=times).x[..., 0]
+    x, paid = np.ones(8), 0
+    for i, t in enumerate(times):
+        x = x + free[:, i] - free[:, max(i - 1, 0)]
+        np.testing.assert_allclose(found.x[:, i, 0], x, atol=1e-5)
+        made = solution.model.decided(tf.fill(8, np.float64(t)), tf.constant(x[:, None]))
+        x, paid = made.state.numpy()[:, 0], paid + 0.25 * (made.which.numpy() == 0)
+    assert paid.all()
+    np.testing.assert_allclose(found.total, paid - 9 * x, atol=1e-5)
 
 
 def test_totals_that_are_not_finite_are_warned_of():

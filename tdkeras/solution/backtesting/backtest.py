@@ -25,6 +25,7 @@ from tdkeras.support import checks, devices
 from tdkeras.verification.closing_check import AccuracyWarning
 
 _USUAL_PATHS = Usual(4096)
+_FASTEST = 0.2  # rate × step. To hold an action changes a variance by about half of that
 _KEPT_NUMBERS = 2**25  # of x and the action, unless `times` asks for more
 
 
@@ -80,7 +81,7 @@ def backtest(
         policy: a `Solution`, also of another model of the same shapes; or a rule (t, x) →
             `[batch, k]` in NumPy or TensorFlow, which gets any parameter that it names. Where its
             action is not allowed, the nearest that is allowed is taken. Only a `Solution` takes the
-            obstacle, or makes an event's choice.
+            obstacle, intervenes, or makes an event's choice.
         paths: how many; with `scenarios`, their number of rows.
         seed: gives all policies the same random numbers, if the other arguments are the same.
         times: the policy acts only at these, `[m]`, and its action is held in between. Without a
@@ -92,7 +93,7 @@ def backtest(
 
     Warns:
         AccuracyWarning: if a total is not finite, if paths without a horizon still count at their
-            end, or if a jump rate outgrows what a step can draw.
+            end, or if the policy or a jump rate is too fast for the steps.
     """
     if not isinstance(problem, PIDE):
         raise TypeError(f"`problem` must be a tdkeras.PIDE, got {checks.describe(problem)}.")
@@ -108,7 +109,8 @@ def backtest(
                 f"`paths` is {paths}, but `scenarios` have {count} rows; leave it out."
             )
     control = problem.equation.control
-    if control and times is not None and times[0] > 0:
+    intervenes = isinstance(policy, Solution) and problem.interventions
+    if (control or intervenes) and times is not None and times[0] > 0:
         raise ValueError(f"`times` begin at {times[0]:g}, but the first action is needed at 0.")
     size = len(control.low) if control else 0
     numbers = count * (problem.dim + size)
@@ -127,12 +129,12 @@ def backtest(
         x[place, rows][~seen.is_alive] = action[place, rows][~seen.is_alive] = np.nan
 
     outcome = trial.run(count, seed, shown, keep, progress)
-    for doubt in _doubts(outcome, trial.course.marks[-1]):
+    for doubt in _doubts(outcome, trial.course.marks):
         warnings.warn(doubt, AccuracyWarning, stacklevel=3)
     return Backtest(outcome.total, times, x.swapaxes(0, 1), action.swapaxes(0, 1) if size else None)
 
 
-def _doubts(outcome: Outcome, end: float) -> list[str]:
+def _doubts(outcome: Outcome, marks: np.ndarray) -> list[str]:
     doubts = []
     if (bad := np.flatnonzero(~np.isfinite(outcome.total))).size:
         doubts.append(
@@ -141,8 +143,13 @@ def _doubts(outcome: Outcome, end: float) -> list[str]:
         )
     if outcome.left > 10 * NEGLIGIBLE:
         doubts.append(
-            f"At t = {end:.3g}, where they were left, paths still had {outcome.left:.2%} of their "
+            f"At t = {marks[-1]:.3g}, where they were left, paths still had {outcome.left:.2%} of their "
             "weight or their earnings ahead. Give `times` that reach further."
+        )
+    if outcome.rate * marks[1] > _FASTEST:
+        doubts.append(
+            f"The policy moves X at the rate {outcome.rate:.3g}, too fast for its action to be "
+            f"held for steps of {marks[1]:.3g}. Give `times` that are closer."
         )
     if outcome.distortion > DISTORTED:
         doubts.append(

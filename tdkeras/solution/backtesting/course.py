@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tdkeras.analysis.analyse import analyse
 from tdkeras.analysis.plain_paths import even_grid
-from tdkeras.analysis.search import search
+from tdkeras.analysis.plan import Plan
 from tdkeras.analysis.stiffness import stiffness_of
-from tdkeras.analysis.time_scale import with_lifetime, with_time_scale
+from tdkeras.analysis.time_scale import with_time_scale
 from tdkeras.dynamics.scheme import Scheme
 from tdkeras.equation.endless import TimeScale
 from tdkeras.equation.equation import Equation
-from tdkeras.equation.probing import checked_rule
+from tdkeras.equation.problem import PIDE
 from tdkeras.recipes import Recipe
 from tdkeras.solution.simulation import INTERVALS
 from tdkeras.support import checks
@@ -57,15 +58,24 @@ def checked_times(times: Any, horizon: float) -> np.ndarray:
     return times
 
 
-def course_of(equation: Equation, times: np.ndarray | None) -> Course:
+def course_of(problem: PIDE, times: np.ndarray | None) -> Course:
     """Through the problem's own dates, and through `times`, which are then the ones shown."""
-    intervals = INTERVALS
+    equation, intervals, impulses = (
+        problem.equation,
+        INTERVALS,
+        problem.equation.rules.interventions,
+    )
     if equation.time_scale and times is not None:
         equation = equation.measured(TimeScale.of_window(times[-1]))
     elif equation.time_scale:
-        equation = _with_own_time_scale(equation)
+        is_plain = not (equation.control or equation.average or impulses)
+        equation = (
+            with_time_scale(equation) if is_plain else equation.measured(_plan(problem).time_scale)
+        )
         assert equation.time_scale
         intervals = round(_FINER * equation.duration / equation.time_scale.interval)
+    elif impulses and impulses.at_any_time and times is None:
+        intervals = max(intervals, _plan(problem).intervals)
     stiffness, terms = stiffness_of(equation), equation.jumps
     rings = equation.duration * max((t.clock_rate for t in terms if t.rate_changes), default=0)
     for_jumps = round(min(TUNING.intervals_per_jump * rings, TUNING.limit_of_intervals))
@@ -91,17 +101,12 @@ def course_of(equation: Equation, times: np.ndarray | None) -> Course:
     return Course(equation, scheme, marks, shown, lifetime=grid.lifetime)
 
 
-def _with_own_time_scale(equation: Equation) -> Equation:
-    """Under control, that of a searched policy, as the action may set all of X's rates."""
+def _plan(problem: PIDE) -> Plan:
+    """Decisions may set all of X's rates, so those are measured under the solver's first policy."""
     try:
-        if not (equation.control or equation.average):
-            return with_time_scale(equation)
-        first = equation.control and equation.control.initial
-        steps = Recipe.steps // TUNING.steps_per_search_step
-        found = search(equation, steps, 0, True, first and checked_rule(equation, first, "initial"))
+        return analyse(problem, Recipe()).plan
     except ValueError as error:
-        raise ValueError(f"{error} Or give `times`, to follow paths until the last.") from error
-    return with_lifetime(equation, found.lifetime, found.rate)
+        raise ValueError(f"{error} Or give the backtest its `times`.") from error
 
 
 def _marks_through(

@@ -5,9 +5,12 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
+import tensorflow as tf
 
+from tdkeras.analysis.stiffness import spectral_radii
 from tdkeras.dynamics.holding import Order
 from tdkeras.dynamics.transition import Arrival
+from tdkeras.equation.equation import Equation
 from tdkeras.equation.names import labels, mention
 from tdkeras.equation.problem import PIDE
 from tdkeras.solution.backtesting.rules import Rule
@@ -38,7 +41,7 @@ class Orders:
             x = np.asarray(at.after)
             held = np.asarray(self.rule(np.full(len(x), marks[i]), x))
             self._check_finite(held, marks[i], x, is_alive)
-        order = Order(held, marks[until] - marks[i], np.bool_(acts))
+        order = Order(held, marks[until] - marks[i], np.array([acts, until == i + 1]))
         if not self.scenarios:
             return order
         target, share = np.array(at.after), (marks[i + 1] - marks[i]) / order.hold
@@ -46,6 +49,20 @@ class Orders:
             way = float(until == i + 1) if column in self.stepwise else share
             target[:, column] = (1 - way) * target[:, column] + way * given[:, later]
         return order._replace(target=target)
+
+    def closed_loop_rate(self, equation: Equation) -> float:
+        """How fast the drift acts near the start, if the action follows the state."""
+        rule, control = self.rule, equation.control
+        if not (rule and control):
+            return 0.0
+        x = tf.constant(equation.states_near())
+        t = tf.zeros_like(x[:, 0])
+
+        def drift(y: tf.Tensor) -> tf.Tensor:
+            action = np.clip(rule(t.numpy(), y.numpy()), control.low, control.high)
+            return equation.drift(t, y, action=tf.constant(action))
+
+        return float(np.median(spectral_radii(drift, x)))
 
     def _check_finite(
         self, action: np.ndarray, t: float, x: np.ndarray, is_alive: np.ndarray

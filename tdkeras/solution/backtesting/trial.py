@@ -51,6 +51,7 @@ class Outcome(NamedTuple):
     total: np.ndarray
     left: float  # without a horizon: the share of the totals that paths may still have had ahead
     distortion: float  # about the number of jumps that a path lacks
+    rate: float = 0.0  # of the controlled drift, where no horizon or `times` set the step
 
 
 class _Key(NamedTuple):
@@ -65,7 +66,7 @@ class _Key(NamedTuple):
 # To prepare and to trace take longer than most runs, so the next policy reuses both.
 @functools.lru_cache(2)
 def _prepared(key: _Key) -> tuple[Course, Dynamics, tuple[int, ...]]:
-    course = course_of(key.problem.equation, key.times and np.array(key.times))
+    course = course_of(key.problem, np.array(key.times) if key.times else None)
     dynamics = Dynamics(course.equation, tf.float64, course.scheme)
     if not key.columns:
         return course, dynamics, ()
@@ -77,7 +78,8 @@ def _prepared(key: _Key) -> tuple[Course, Dynamics, tuple[int, ...]]:
 def _traced(
     dynamics: Dynamics, model: SolutionModel | None, rows: int
 ) -> tuple[HoldingAccountant, Program | None]:
-    grid, actor = dynamics.grid, model.actor if model else Actor(None, None)
+    grid = dynamics.grid
+    actor = model.actor._replace(intervener=model.intervener) if model else Actor(None, None)
     jumps = rows * dynamics.equation.duration * _ROWS_A_JUMP
     tables = max(
         (math.ceil(jumps * each.rate / each.table_size) for each in dynamics.jumps), default=1
@@ -139,8 +141,10 @@ class Trial:
 
                 rng = np.random.default_rng([seed, first])
                 found.append(self._batch(accountant, orders, rows, rng, show, bar.update))
-        totals, left, distortion = zip(*found, strict=True)
-        return Outcome(np.concatenate(totals)[:paths], max(left), float(np.mean(distortion)))
+        totals, left, distortion, _ = zip(*found, strict=True)
+        is_measured = self.course.lifetime or self.course.settled
+        rate = orders.closed_loop_rate(self.course.equation) if is_measured else 0.0
+        return Outcome(np.concatenate(totals)[:paths], max(left), float(np.mean(distortion)), rate)
 
     def _batch(
         self,
