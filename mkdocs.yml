@@ -75,6 +75,7 @@ nav:
       - reflection.md
   - Using a solution:
       - accuracy.md
+      - backtests.md
       - symptoms.md
       - serving.md
       - command-line.md
