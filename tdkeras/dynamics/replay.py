@@ -54,7 +54,8 @@ class Replay(Dynamics):
         pin: Any = _Pin(is_given, middle, self.equation.state_bounds)
         pinned = copy.copy(self)
         pinned.equation = dataclasses.replace(self.equation, state_bounds=pin)
-        pinned.diffusion = Diffusion(pinned.equation, self.dtype, self._scheme)
+        with tf.init_scope():  # its tables are numbers, also while a step is traced
+            pinned.diffusion = Diffusion(pinned.equation, self.dtype, self._scheme)
         move = Dynamics.move(pinned, point.at(middle), h, draw, tables)
         return move._replace(
             begin=tf.where(is_given, x, move.begin),

@@ -103,6 +103,18 @@ def test_other_coordinates_follow_a_replayed_level_and_regime():
     assert np.isnan(found.x[1, 1:]).all()
 
 
+@pytest.mark.parametrize("column", [0, 1])
+def test_either_of_a_spot_and_its_variance_can_be_replayed(column):
+    problem = pide(
+        start=[1.0, 0.2],
+        drift=lambda t, x: (0.04 - x) * [0, 2],
+        diffusion=lambda t, x: tf.sqrt(tf.nn.relu(x[:, 1:])) * (x * [1, 0] + [0, 0.4]),
+        terminal=lambda x: x[:, 1] + tf.math.log(x[:, 0]),
+    )
+    found = td.backtest(problem, scenarios={column: np.tile([0.2, 1.0], (1000, 1))})
+    assert_mean(found.total, [0.04 + 0.16 * math.exp(-2), 1 - 0.6 / 2][column])
+
+
 def test_paths_beyond_one_batch_are_fresh_and_the_record_is_thinned(monkeypatch):
     monkeypatch.setattr("tdkeras.solution.backtesting.trial._BATCH_ROWS", 4)
     monkeypatch.setitem(td.backtest.__wrapped__.__globals__, "_KEPT_NUMBERS", 35)
