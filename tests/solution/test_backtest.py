@@ -227,16 +227,11 @@ def test_a_solution_pays_for_its_interventions_and_makes_them_at_the_times_given
     )
     unchecked(monkeypatch)
     solution, times = untrained(problem), [0.0, 0.4, 0.8, 1.0]
-    found = td.backtest(problem, solution, paths=8, times=times)
-    free = td.backtest(problem, paths=8, times=times).x[..., 0]
-    x, paid = np.ones(8), 0
-    for i, t in enumerate(times):
-        x = x + free[:, i] - free[:, max(i - 1, 0)]
-        np.testing.assert_allclose(found.x[:, i, 0], x, atol=1e-5)
-        made = solution.model.decided(tf.fill(8, np.float64(t)), tf.constant(x[:, None]))
-        x, paid = made.state.numpy()[:, 0], paid + 0.25 * (made.which.numpy() == 0)
-    assert paid.all()
-    np.testing.assert_allclose(found.total, paid - 9 * x, atol=1e-5)
+    # If u is g, a reset pays once X has fallen by 0.03. It does so between any two of these times.
+    monkeypatch.setattr(type(solution.model), "outputs_at", lambda _, t, x: (-9 * x[:, 0], 0 * t))
+    found, free = (td.backtest(problem, rule, paths=8, times=times) for rule in (solution, None))
+    np.testing.assert_allclose(found.x[:, 1:], 1 + np.diff(free.x, axis=1), atol=1e-5)
+    np.testing.assert_allclose(found.total, 3 * 0.25 - 9, atol=1e-5)
 
 
 def test_totals_that_are_not_finite_are_warned_of():
