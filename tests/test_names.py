@@ -27,7 +27,7 @@ PROBLEM = pide(
     drift=lambda t, x, action: action,
     diffusion=[0.3, 0.0],
     driver=lambda t, x, u, z, action: action[:, 0] ** 2 + action[:, 1] ** 2,
-    terminal=lambda x: -x[:, 0] * x[:, 1],
+    terminal=lambda x: x[:, 0] * (0.5 - x[:, 1]),
 )
 
 
@@ -51,24 +51,24 @@ def test_a_backtest_follows_a_solution_whose_names_fit(solution):
 
 
 def test_frames_are_matched_by_name(solution):
-    expected = solution.value(0.5, [[1.1, 2.3]])
-    assert solution.value(0.5, [[2.3, 1.1]]) != expected
+    expected = solution.value(1.0, [[1.1, 2.3]])
+    assert solution.value(1.0, [[2.3, 1.1]]) != expected
     frame = pd.DataFrame({"007": [2.3], "note": ["a"], "=1+1": [1.1]})
     others = pd.DataFrame({"x2": [2.3], "x1": [1.1]}), pd.DataFrame([[1.1, 2.3]])
     for x in (frame, frame[NAMES[::-1]].iloc[0], *others):
-        assert solution.value(0.5, x) == expected
+        assert solution.value(1.0, x) == expected
     with pytest.raises(ValueError, match="no column `007`"):
         solution.policy(0.5, pd.DataFrame({"=1+1": [1.1], "7": [2.3]}))
 
 
 def test_the_command_reads_and_writes_names_as_text(solution, tmp_path, capsys):
     saved, points = solution.save(tmp_path / "saved"), tmp_path / "points.csv"
-    points.write_text("007,t,=1+1\n2.3,0.5,1.1\n")
+    points.write_text("007,t,=1+1\n2.3,1,1.1\n")
     main(["predict", str(saved), f"--points={points}", "--gradient"])
     text = capsys.readouterr().out
     header, row = csv.reader(io.StringIO(text))
     assert " ".join(header) == "t '=1+1 '007 u in_domain _$a$ action2 du_d=1+1 du_d007"
-    assert float(row[3]) == pytest.approx(solution.value(0.5, [1.1, 2.3])[0], rel=1e-5)
+    assert float(row[3]) == pytest.approx(solution.value(1.0, [1.1, 2.3])[0], rel=1e-5)
     assert read_points(text.encode(), 2, coordinates=NAMES)[1].tolist() == [[1.1, 2.3]]
 
 

@@ -143,8 +143,8 @@ def _doubts(outcome: Outcome, marks: np.ndarray) -> list[str]:
         )
     if outcome.left > 10 * NEGLIGIBLE:
         doubts.append(
-            f"At t = {marks[-1]:.3g}, where they were left, paths still had {outcome.left:.2%} of their "
-            "weight or their earnings ahead. Give `times` that reach further."
+            f"At t = {marks[-1]:.3g}, where they were left, paths still had {outcome.left:.2%} "
+            "of their weight or their earnings ahead. Give `times` that reach further."
         )
     if outcome.rate * marks[1] > _FASTEST:
         doubts.append(
