@@ -7,6 +7,7 @@ They leave Matplotlib's backend and settings alone; save a figure with `figure.s
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,8 +15,11 @@ import tensorflow as tf
 
 from tdkeras.analysis.plain_paths import simulate
 from tdkeras.catalogue.exact_errors import exact_values
+from tdkeras.equation.names import labels
 from tdkeras.equation.problem import PIDE
+from tdkeras.finance import Exposure
 from tdkeras.solution import ExtrapolationWarning, Solution
+from tdkeras.solution.backtesting import Backtest
 from tdkeras.solution.points import Parameters
 from tdkeras.solution.simulation import at_parameters
 from tdkeras.support import checks
@@ -24,7 +28,15 @@ from tdkeras.verification.report import Report
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "sample_paths", "smiles", "value_slice"]
+__all__ = [
+    "convergence",
+    "exposure",
+    "policy_slice",
+    "sample_paths",
+    "smiles",
+    "totals",
+    "value_slice",
+]
 
 _EXACT: dict[str, Any] = {"color": "black", "linestyle": (0, (2, 3)), "linewidth": 1.0}
 _MOST_DATES, _MOST_LABELS = 24, 12  # more would crowd the picture
@@ -133,10 +145,10 @@ def policy_slice(
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
         position, x, label = _line(solution, problem, t, values)
         actions = solution.policy(t, x, parameters=values)[:, :_MOST_ACTIONS]
-    for index, action in enumerate(actions.T, 1):
-        ax.plot(position, action, marker="o" * (len(x) < _SLICE_POINTS), label=f"action {index}")
+    names = labels(solution.action_names, "action ", actions.shape[1])
+    lines = ax.plot(position, actions, marker="o" * (len(x) < _SLICE_POINTS))
     ax.set(xlabel=label, ylabel=f"policy({t:g}, x)")
-    ax.legend()
+    _legend(ax, lines, names)
     return ax.figure
 
 
@@ -164,7 +176,9 @@ def _line(
     direction = (moves | ~moves.any()).astype(float)
     if direction.sum() == 1:
         anchor = anchor * (1 - direction)
-        label = "x" if problem.dim == 1 else f"x{direction.argmax() + 1}, in a typical state"
+        name = _literal(labels(solution.names, "x", problem.dim)[direction.argmax()])
+        label = name if solution.names or problem.dim > 1 else "x"
+        label += ", in a typical state" if problem.dim > 1 else ""
     else:
         slope = solution.gradient(t, anchor, parameters=values)[0] * cloud.var(axis=0) * direction
         direction = slope if slope.any() else direction
@@ -242,6 +256,51 @@ def smiles(maturities: Any, strikes: Any, quoted: Any, fitted: Any, ax: Axes | N
     ax.set(xlabel="strike", ylabel="implied volatility, %", title="fitted (lines), quoted (dots)")
     ax.legend(title="years", ncols=2, fontsize="small")
     return ax.figure
+
+
+def totals(backtests: Mapping[str, Backtest], ax: Axes | None = None) -> Any:
+    """The distribution function of each policy's totals, with a line at their mean."""
+    found = list(backtests.values()) if isinstance(backtests, Mapping) else []
+    if not (found and all(isinstance(each, Backtest) for each in found)):
+        raise TypeError(
+            "`backtests` must map names to results of tdkeras.backtest, got "
+            f"{checks.describe(backtests)}."
+        )
+    ax, lines, names = _axes(ax), [], []
+    for name, each in backtests.items():
+        shares = np.arange(len(each.total) + 1) / len(each.total)
+        ordered = np.sort(each.total)
+        lines += ax.step(np.append(ordered[0], ordered), 100 * shares, where="post")
+        ax.axvline(each.mean, color=lines[-1].get_color(), linestyle=":", linewidth=1)
+        names.append(f"{name}: {each.mean:,.6g} ± {float(f'{each.error:.2g}'):,g}")
+    ax.set(xlabel="total of a path", ylabel="paths at or below it, %")
+    _legend(ax, lines, names)
+    return ax.figure
+
+
+def exposure(profile: Exposure, ax: Axes | None = None) -> Any:
+    """The three curves of `finance.exposure` against time."""
+    if not isinstance(profile, Exposure):
+        raise TypeError(
+            f"`profile` must be a result of finance.exposure, got {checks.describe(profile)}."
+        )
+    ax, curves = _axes(ax), [profile.potential, profile.expected, profile.expected_negative]
+    lines = ax.plot(profile.times, np.transpose(curves), marker=".")
+    ax.set(xlabel="t", ylabel="exposure")
+    _legend(ax, lines, [f"potential, {100 * profile.quantile:g}%", "expected", "expected negative"])
+    return ax.figure
+
+
+def _literal(name: str) -> str:
+    """Matplotlib would read what lies between dollar signs as a formula."""
+    return name.replace("$", r"\$")
+
+
+def _legend(ax: Axes, drawn: list[Any], names: list[str]) -> None:
+    """It is given its entries, or would leave out a name that begins with an underscore."""
+    for artist, name in zip(drawn, names, strict=False):
+        artist.set_label(_literal(name))
+    ax.legend(drawn, [artist.get_label() for artist in drawn])
 
 
 def _two_panels(*heights: int) -> list[Axes]:

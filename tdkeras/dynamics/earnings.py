@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.decisions.intervening import at_best
 from tdkeras.dynamics.simulator import Simulator, Step
 from tdkeras.dynamics.transition import Arrival, Transition
 from tdkeras.equation.point import Point
@@ -23,6 +24,19 @@ class Earned(NamedTuple):
     action: Any = ()
 
 
+class Ledger:
+    """What paths have earned so far, and what a later payment counts for: nothing once they end."""
+
+    def __init__(self) -> None:
+        self.total, self.weight = np.zeros(1), np.ones(1)
+
+    def add(self, step: Step) -> None:
+        paid, kept = (np.asarray(part, float) for part in step.earned[:2])
+        weight = self.weight
+        self.total = self.total + np.where(weight != 0, weight * paid, 0)
+        self.weight = np.where(weight != 0, weight * kept * np.asarray(step.likelihood), 0)
+
+
 class Accountant(Simulator):
     """The driver counts as affine in u, with z = 0.
 
@@ -31,11 +45,14 @@ class Accountant(Simulator):
 
     def totals(self, steps: Iterable[Step]) -> np.ndarray:
         """Discounted to their beginning. Without a horizon, up to their end."""
-        total, weight = np.zeros(1), np.ones(1)
+        ledger = Ledger()
         for step in steps:
-            paid, kept = (np.asarray(part, float) for part in step.earned[:2])
-            total = total + np.where(weight != 0, weight * paid, 0)
-            weight = np.where(weight != 0, weight * kept * np.asarray(step.likelihood), 0)
+            ledger.add(step)
+        return self.closed(ledger, step)
+
+    def closed(self, ledger: Ledger, step: Step) -> np.ndarray:
+        """Its totals, with what is paid at the horizon after this last step."""
+        total, weight = ledger.total, ledger.weight
         if not self.dynamics.rules.terminal:
             return total
         last = self._settled(step.end, step.arrival.before).paid
@@ -47,6 +64,7 @@ class Accountant(Simulator):
         rules = rules if chooser else rules._replace(obstacle=None)
         states = rules.states(t, x)
         ahead = rules.carrying_on(t, states, chooser or (lambda s, _: (0 * s, 0 * s)))[0]
+        ahead = at_best(rules, t, states, ahead, self.policy.intervener)
         value, slopes = value_and_slope(lambda u: rules.settle(t, states, u, margin), ahead)
         slopes = finite_where(rules.at_outcomes(t) < rules.horizon - margin, slopes)
         promised, kept = (
@@ -77,6 +95,8 @@ class Accountant(Simulator):
         kept = tf.exp(h / 2 * (first_rate + later_rate))
         paid = h / 2 * (first + kept * later) + kept * prize + tf.sqrt(kept) * step.move.reward
         kept = tf.where(leaves, tf.zeros_like(kept), kept)
+        if self.policy.intervener:
+            paid += start.reward
         if rules.events or rules.obstacle:
             at_once, share, _ = self._settled(point.t, start.before)
             paid, kept = at_once + tf.where(share != 0, share * paid, 0), share * kept
