@@ -189,7 +189,7 @@ def analyse(
         scheme,
         stiffness.scheme(
             stiffness.grid(max(intervals, min(checked, TUNING.limit_of_intervals)))
-        )._replace(**seen),
+        )._replace(**seen, sizes=scheme.sizes),
         exploration,
         actions,
         smoothness_of(dynamics, pilot),
