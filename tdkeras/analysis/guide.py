@@ -116,17 +116,25 @@ def next_guide(
             spread = np.maximum(own.std(axis=0), np.abs(centre[index] - least) / 2)
             scale[index] = np.maximum(spread, scale[index] / 8)
     values = np.asarray(u(tf.constant(t), tf.constant(x)), float)
-    middle, cost = values.mean(), np.abs(made.reward).mean()
-    spread = max(1.25 * np.abs(values - middle).mean(), cost / 2, 1e-3 * abs(middle)) or 1.0
     slowest = 2 / (dynamics.grid.lifetime or dynamics.equation.horizon)
+    rate, cycle = max(rates.sum(), slowest), 1 / max(rates.max(), slowest)
+    # A u that has not been learned in full is too flat, so what a cycle earns counts too.
+    income = dynamics.equation.flat_driver(policy.point(tf.constant(t), tf.constant(x)), 0.0)
+    middle, costs = values.mean(), np.abs(made.reward).mean() * (rate * cycle) ** 0.5
+    spread = np.linalg.norm([_spread(values), _spread(np.nan_to_num(income)) * cycle, costs]) or 1.0
     return Guide(
         t,
         x,
-        float(max(rates.sum(), slowest)),
-        float(1 / max(rates.max(), slowest)),
+        float(rate),
+        float(cycle),
         Sizes(centre, scale),
         Values(float(middle), float(spread), bool((values * middle > 0).all()), average),
     )
+
+
+def _spread(values: np.ndarray) -> float:
+    """A mean absolute deviation, which a heavy tail does not inflate."""
+    return float(1.25 * np.abs(values - values.mean()).mean())
 
 
 def _weights(dynamics: Dynamics, walk: Step) -> np.ndarray:

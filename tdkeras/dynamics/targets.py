@@ -87,7 +87,9 @@ def td_target(
             moved = equation.driver.at(many.at(made.state, end - margin), **at)
             most = hs * tf.abs(finite(moved - there.f))
             gap = repeat(share_of_step, count) * (made.value - there.continuation)
-            gain += tf.where(last, tf.zeros_like(gain), tf.maximum(tf.minimum(gap, most), -most))
+            gap = policy.promptness**2 * tf.maximum(tf.minimum(gap, most), -most)
+            put_off = (1 - policy.promptness) * (there.u - rules.between_dates(end, states[0], there.continuation))
+            gain += tf.where(last, tf.zeros_like(gain), gap - put_off)
         if rules.absorbs:
             is_out = rules.is_absorbed(end - margin, states[0])
             gain = tf.where(is_out, tf.zeros_like(gain), gain)
@@ -135,11 +137,11 @@ def td_target(
     if equation.control:
         # The gain from a fresh action grows from nothing, so Radau's rule needs it at one time.
         part = Interval(t, 2 / 3 * h, t < 0)
-        picked = one_branch(branches(dynamics, part.h, rates, sensitivity, noise, tables), noise)
-        step = transition(dynamics.between_actions(), point, part, picked.draw, tables)
+        one = one_branch(branches(dynamics, part.h, rates, sensitivity, noise, tables), noise)
+        step = transition(dynamics.between_actions(), point, part, one.draw, tables)
         later = point.at(step.states[0], step.end)
         gain = _gain_from_acting_again(dynamics, network, policy, later, h, noise, tables)
-        weight = picked.weights * step.move.likelihood * _survival(dynamics, step)
+        weight = one.weights * step.move.likelihood * _survival(dynamics, step)
         expected += tf.where(weight != 0, 3 / 4 * h * weight * gain, 0)
     if equation.reads_jumps:
         # f got the network's U, as a sampled one would bias it. This undoes that U's own error.

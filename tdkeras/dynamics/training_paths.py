@@ -17,7 +17,7 @@ from tdkeras.equation.equation import Equation
 from tdkeras.equation.point import Point
 from tdkeras.tuning import TUNING
 
-_OBEYING = 0.25  # above this draw a path that explores puts an intervention off
+_OBEYING = 0.25  # the chance that a path which explores makes an intervention that is due
 
 
 class PathState(NamedTuple):
@@ -44,7 +44,7 @@ class PathNoise(NamedTuple):
         offset = tf.where(is_wanted & is_endless, 1 + 0 * offset, offset)
         rewind = tf.where(is_wanted, 0.5 + 0 * rewind, rewind)
         trials = tf.nest.map_structure(
-            lambda a: tf.where(is_wanted, _OBEYING + 0 * a, a), self.trials
+            lambda a: tf.where(is_wanted, 0 * a, a), self.trials
         )
         return PathNoise(self.path, tf.stack([offset, rewind, *rest], axis=-1), trials)
 
@@ -55,7 +55,7 @@ def path_noise(dynamics: Dynamics, seed: tf.Tensor, rows: int) -> PathNoise:
     choices = tf.random.stateless_uniform([rows, columns], second, dtype=dynamics.dtype)
     trials: Any = ()
     if dynamics.sizes:
-        shape = rows, 2 + dynamics.sizes.centre.shape[1]
+        shape = rows, 3 + dynamics.sizes.centre.shape[1]
         trials = tf.random.stateless_uniform(shape, second + 1, dtype=dynamics.dtype)
     return PathNoise(dynamics.noise(first, rows), choices, trials)
 
@@ -86,12 +86,9 @@ def step_or_restart(
     draw = policy.applied(point, interval.h, draw)
     given = point, interval, draw, tables, noise.choices[:, -1]
     step, (arrived, after, is_absorbed, _) = advance(dynamics, policy, *given)
-    obeys: Any = True
+    trace: Any = 1.0
     if dynamics.sizes:
-        explored = _explored(
-            dynamics, step, interval.h, after, noise.trials, bool(policy.intervener)
-        )
-        obeys, after = tf.reduce_all(explored == after, axis=1), explored
+        after, trace = _explored(dynamics, policy, step, interval, after, noise.trials)
     finished = progress >= grid.spans
     rewound = (interval.t == 0) & (noise.choices[:, 1] < TUNING.rewind_share)
     kept = tf.where(rewound, tf.zeros_like(progress), progress)
@@ -113,35 +110,37 @@ def step_or_restart(
     )
     # Else the errors where rare jumps land would be passed back as if those jumps were common.
     weight = tf.minimum(step.move.likelihood + 0 * progress, 1)
-    follows = tf.where(
-        finished | rewound | is_absorbed | tf.logical_not(obeys), tf.zeros_like(weight), weight
-    )
+    follows = tf.where(finished | rewound | is_absorbed, tf.zeros_like(weight), weight * trace)
     return PathStep(interval, point, arrived, PathState(progress, after), restarted, follows)
 
 
 def _explored(
     dynamics: Dynamics,
+    policy: Feedback,
     step: Transition,
-    h: tf.Tensor,
+    interval: Interval,
     after: tf.Tensor,
     uniform: tf.Tensor,
-    has_rule: bool,
-) -> tf.Tensor:
-    """Half of the paths put interventions off, and make others at random.
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Half of the paths mostly put interventions off, and make others at random.
 
-    A rule is only as good as the value of carrying on from where it would not.
+    A rule is only as good as the value of carrying on from where it would not. The second result is
+    the trace coefficient, as in Retrace.
     """
-    impulses, rows = dynamics.rules.interventions, after.shape[0]
+    impulses, rows, trace = dynamics.rules.interventions, after.shape[0], 1 + 0 * interval.h
     assert impulses and dynamics.sizes
-    explores = (np.arange(rows) % 2 == 0) | (not has_rule)
-    if has_rule:
-        waits = explores & (uniform[:, 0] > _OBEYING)
-        after = tf.where(waits[:, None], step.states[-1][:rows], after)
+    explores = (np.arange(rows) % 2 == 0) | (not policy.intervener)
+    if policy.intervener:
+        unmoved, wanted = step.states[-1][:rows], tf.where(interval.is_last, trace, policy.promptness)
+        taken = tf.where(explores, tf.minimum(wanted, _OBEYING), wanted)
+        waits = (uniform[:, 0] > taken) & tf.reduce_any(after != unmoved, axis=1)
+        after = tf.where(waits[:, None], unmoved, after)
+        trace = tf.where(waits, tf.math.divide_no_nan(1 - wanted, 1 - taken), trace)
     # One that has dates is tried on them, so must make up for the times between.
-    chance = h * dynamics.trial_rate if impulses.at_any_time else _OBEYING
-    tries = explores & (uniform[:, 0] < tf.minimum(chance + 0 * h, _OBEYING))
-    tried = at_random(impulses, dynamics.sizes, step.end, after, uniform[:, 1:])
-    return tf.where(tries[:, None], tried.state, after)
+    chance = interval.h * dynamics.trial_rate if impulses.at_any_time else _OBEYING
+    tried = at_random(impulses, dynamics.sizes, step.end, after, uniform[:, 2:])
+    tries = explores & tried.is_allowed & (1 - uniform[:, 1] < tf.minimum(chance + 0 * trace, _OBEYING))
+    return tf.where(tries[:, None], tried.state, after), tf.where(tries, 0 * trace, trace)
 
 
 class Batch(NamedTuple):

@@ -153,13 +153,25 @@ class PolicyIteration(TemporalDifference):
         noise = along_paths(noise[0]), noise[1]
         moves = noise[1].to_the_end(state.count < 0, bool(self.dynamics.grid.lifetime))
         paths = self._renewed(state, random_inputs.starts, seeds[3])
-        given = state.own.steady, paths, noise[0], moves, random_inputs, state.own.average
+        given: Any = state.own.steady, paths, noise[0], moves, random_inputs, state.own.average
+        if self.plan.guide:
+            given += (self._promptness(state.count),)
         found = self._part(self._sweep)(*given)
         order = tf.argsort(tf.random.stateless_uniform([length * count], seed))
         targets = tf.nest.map_structure(
             lambda a: tf.gather(a, order[: TUNING.round_steps * self.rows]), found.targets
         )
         return state.own._replace(**found._asdict() | {"targets": targets})
+
+    def _promptness(self, count: tf.Tensor) -> tf.Tensor:
+        """While u jitters, interventions come at a bounded rate, as in a penalty method.
+
+        To wait for one interval changes u by less than that jitter, so a rule that had once become
+        too eager would never learn better. A trial, whose count is negative, has no such delay.
+        """
+        peak, rate = (self.learning_rate(tf.cast(n, self.dynamics.dtype)) for n in (0, tf.abs(count)))
+        share = tf.minimum(TUNING.first_promptness * (peak / rate) ** (2 / 3), 1)
+        return tf.where(count < 0, tf.ones_like(share), share)
 
     def _renewed(self, state: State, starts: PathState, seed: tf.Tensor) -> PathState:
         """Where few paths end in a round, more begin anew, unless it is a trial.
@@ -184,8 +196,10 @@ class PolicyIteration(TemporalDifference):
         moves: PathNoise,
         given: RandomInputs,
         average: tf.Tensor,
+        promptness: Any = 1.0,
     ) -> Sweep:
         dynamics, policy, tables = self.dynamics, self.policy, given.tables
+        policy.promptness = promptness
         restarts = Restarts(given.starts, self._ends_early)
 
         def advance(paths: PathState, moves: PathNoise) -> training_paths.PathStep:

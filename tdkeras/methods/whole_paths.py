@@ -135,5 +135,8 @@ def whole_path_targets(
             targets, average = targets._replace(value=targets.value - mean * time), average + mean
         else:  # least-squares TD for a constant, as far as the paths are too short to set the level
             shift += max(0.5 - span / lifetime, 0.0) * lifetime * mean
-            targets = targets._replace(value=targets.value + shift * (1 - time / lifetime))
+            change = shift * (1 - time / lifetime)
+            if dynamics.sizes:  # traces are short near interventions, so a wrong level would bend u
+                change = shift + mean * (tf.reduce_mean(time) - time)
+            targets = targets._replace(value=targets.value + change)
     return Sweep(tf.nest.map_structure(lambda a: a[-1], later), targets, earned, shift, average)

@@ -40,8 +40,8 @@ class SizeHead:
         """For going further outside the known states. A maximum would seek out u's errors there."""
         low, high = tf.unstack(tf.constant(self._known, x.dtype))
         new, old = (tf.nn.relu(tf.maximum(low - a, a - high)) for a in (x, origin))
-        excess = tf.math.divide_no_nan(tf.nn.relu(new - old), _SOFTNESS * (high - low))
-        return self._worse * tf.reduce_sum(tf.square(excess), axis=1)
+        excess = tf.math.divide_no_nan(tf.nn.relu(new**2 - old**2), (_SOFTNESS * (high - low)) ** 2)
+        return self._worse * tf.reduce_sum(excess, axis=1)
 
     def by_intervention(self, sizes: tf.Tensor) -> tf.Tensor:
         return tf.reshape(sizes, [-1, *self.typical.centre.shape])
