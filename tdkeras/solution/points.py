@@ -12,7 +12,6 @@ import tensorflow as tf
 from tdkeras.equation import calendar
 from tdkeras.equation.names import Names
 from tdkeras.equation.problem import PIDE
-from tdkeras.equation.rules import Field
 from tdkeras.network.models import SolutionModel
 from tdkeras.support import checks, devices
 from tdkeras.support.program import tracing
@@ -125,10 +124,12 @@ def check_in_box(model: SolutionModel, states: np.ndarray) -> None:
             )
 
 
-def traced_with_domain(model: SolutionModel, function: Field) -> Callable[..., Any]:
-    """It also gives `covers`. One graph serves any number of rows, in a tenth of the eager time."""
+def traced_with_domain(model: SolutionModel, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Its outputs, then `covers`. One graph serves any number of rows, ten times as fast."""
     shapes = [None], [None, model.dim + len(model.parameters)]
-    both = tf.function(lambda t, x: (function(t, x), model.covers(t, x)), autograph=False)
+    both = tf.function(
+        lambda t, x: (*tf.nest.flatten(function(t, x)), model.covers(t, x)), autograph=False
+    )
     with tracing():
         return both.get_concrete_function(*(tf.TensorSpec(s, model.dtype) for s in shapes))
 

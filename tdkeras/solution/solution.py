@@ -10,7 +10,7 @@ import pickle
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -39,6 +39,7 @@ from tdkeras.solution.points import (
 from tdkeras.solution.refinement import Refinement
 from tdkeras.solution.simulation import INTERVALS, Paths, at_parameters, simulate
 from tdkeras.storage import saved_solution, serving
+from tdkeras.storage.description import count_interventions
 from tdkeras.storage.identity import Identity, check_solved, differences_from_model
 from tdkeras.storage.migration import plan_of_solution
 from tdkeras.support import checks, devices
@@ -55,6 +56,20 @@ _USUAL_PATHS, _MORE_PATHS = Usual(4096), 16  # and times as many, for a value fr
 
 class ExtrapolationWarning(UserWarning):
     """A value was asked for where no training path went."""
+
+
+class BestIntervention(NamedTuple):
+    """What the rule does at each point.
+
+    Attributes:
+        which: the index in the problem's `interventions`, or −1 for none, `[n]`.
+        state: where X goes, `[n, d]`. Under −1 it is x.
+        size: `[n, k]`, for the widest k. It is zero where there is none.
+    """
+
+    which: np.ndarray
+    state: np.ndarray
+    size: np.ndarray
 
 
 class Solution:
@@ -221,6 +236,19 @@ class Solution:
         """The learned action, `[n, k]`, within the control's bounds."""
         return self._map(self.policy_model.solution.policy_at, t, x, parameters)
 
+    def intervention(self, t: Any, x: Any, *, parameters: Parameters = None) -> BestIntervention:
+        """The one best intervention: `.which [n]`, or −1; `.state [n, d]`; and `.size [n, k]`.
+
+        Several may be due, so ask again at the new state until `which` is −1.
+        """
+        if not self.model.rules.interventions:
+            raise ValueError("The problem has no `interventions`, so the solution makes none.")
+        which, state, size = self._map(self._intervention, t, x, parameters)
+        # What stays must not be rounded to the model's type.
+        given = self._points(t, x, parameters)[1][:, : self.model.dim]
+        stays = (which < 0)[:, None] | (state == given.astype(state.dtype))
+        return BestIntervention(which, np.where(stays, given, state), size)
+
     @functools.cached_property
     def policy_model(self) -> PolicyModel:
         """The Keras model of `policy`. It takes the inputs of `model`, and shares its weights."""
@@ -230,7 +258,7 @@ class Solution:
 
     @devices.full_float32()
     def simulate(self, paths: int, seed: int = 0, *, parameters: Parameters = None) -> Paths:
-        """Paths from the start, under the learned policy if there is one. It needs `problem`."""
+        """Paths from the start, under the learned policy and interventions. It needs `problem`."""
         problem = solved_problem(self)
         paths, plan = checks.integer("paths", paths), self.plan
         times = max(INTERVALS + 1, plan.intervals if plan else 0)
@@ -504,21 +532,21 @@ class Solution:
     def _slopes(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return value_and_slope(lambda y: self._u(t, y), x)[1]
 
+    def _intervention(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        return serving.best_intervention(self.model, t, x)
+
     def _map(
-        self,
-        function: Callable[..., tf.Tensor],
-        t: Any,
-        x: Any,
-        parameters: Parameters,
-        cost: int = 1,
-    ) -> np.ndarray:
+        self, function: Callable[..., Any], t: Any, x: Any, parameters: Parameters, cost: int = 1
+    ) -> Any:
+        """The function's array, or its several."""
         points = self._points(t, x, parameters)
         if (key := (function.__name__, id(self.model))) not in self._traced:
             self._traced[key] = traced_with_domain(self.model, function)
-        result, is_covered = in_chunks(self.model, self._traced[key], *points, cost)
+        cost *= 1 + count_interventions(self.model.rules)  # each takes a value of the network
+        *results, is_covered = in_chunks(self.model, self._traced[key], *points, cost)
         if not is_covered.all():
             warnings.warn(_extrapolating(~is_covered), ExtrapolationWarning, stacklevel=3)
-        return result
+        return results if results[1:] else results[0]
 
     def _verifier_for(self, problem: PIDE | None) -> Verifier:
         problem = self.problem if problem is None else problem

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from tdkeras.equation.control import Control
+from tdkeras.equation.impulses import Impulses
 from tdkeras.equation.problem import PIDE
+from tdkeras.equation.rules import Rules
 
 
 def describe(problem: PIDE) -> dict[str, Any]:
     given = problem.jumps if isinstance(problem.jumps, list | tuple) else [problem.jumps]
-    control = problem.equation.control
+    control, impulses = problem.equation.control, problem.equation.rules.interventions
     return {
         "dim": problem.dim,
         "names": problem.names and list(problem.names),
@@ -27,8 +29,26 @@ def describe(problem: PIDE) -> dict[str, Any]:
         "has_state_bounds": problem.state_bounds is not None,
         "parameters": problem.parameters,
         "control": control and _of_control(control, problem.control or control),
+        "interventions": _of_interventions(impulses) if impulses else [],
         "average": problem.average,
     }
+
+
+def count_interventions(rules: Rules) -> int:
+    return len(rules.interventions.members) if rules.interventions else 0
+
+
+def _of_interventions(impulses: Impulses) -> list[dict[str, Any]]:
+    return [
+        {
+            "goal": "max" if impulses.sign > 0 else "min",
+            "size": len(each.low),
+            "low": _ends(each.low),
+            "high": _ends(each.high),
+            "times": None if each.dates is None else each.dates.tolist(),
+        }
+        for each in impulses.members
+    ]
 
 
 def _of_control(hull: Control, given: Control) -> dict[str, Any]:

@@ -235,6 +235,8 @@ def _shapes(kind: type, spec: dict[str, Any]) -> Iterator[tuple[int, ...]]:
         yield from inputs.shapes.values()
         if control := spec.get("control"):
             yield from PolicyHead(control, 2 * columns).shapes.values()
+        if sizes := spec.get("sizes"):
+            yield 2 * columns, np.size(sizes[0])
         sites = [site for function in inputs.functions for site in function.sites.values()]
         yield from ((len(site.cuts), len(site.cuts) + site.length) for site in sites)
     elif kind is format_1.ValueNetwork:

@@ -14,6 +14,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.decisions.action_set import bounds_in
 from tdkeras.network.models import SolutionModel
 from tdkeras.support import files
 from tdkeras.support.checks import within_horizon
@@ -47,17 +48,17 @@ def export(
         "dtype": model.dtype,
         "parameters": box,
     }
-    live = _live_version(base)
+    live, signatures = _live_version(base), _signatures(model, description)
     if live and not change_interface:
         _check_same_interface(live, {**header, **public})
     # The server polls for numeric names, so the version gets its number only when it is whole.
     with files.staging(base) as folder:
         version = folder / "version"
-        _archive(model, row).write_out(str(version), verbose=False)
+        _archive(model, row, signatures).write_out(str(version), verbose=False)
         extra = version / "assets.extra"
         extra.mkdir()
         (version / _DESCRIPTION).write_text(json.dumps({**header, **public}, indent=1) + "\n")
-        _write_warm_up(extra / "tf_serving_warmup_requests", row, _signatures(model))
+        _write_warm_up(extra / "tf_serving_warmup_requests", row, signatures)
         files.flush(version)
         if live:
             files.copy_access(live, version)
@@ -78,9 +79,24 @@ def checked_base(name: str, base_dir: files.PathLike, parameters: list[str]) -> 
     return base
 
 
-def _signatures(model: SolutionModel) -> list[str]:
+def best_intervention(model: SolutionModel, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    """As users get it: no rounding passes a bound, and −1 leaves x as it came."""
+    impulses = model.rules.interventions
+    assert impulses
+    which, state, size = model.intervention_at(t, x)
+    acts, ends = which[:, None] >= 0, bounds_in(x.dtype, *impulses.ends[..., : impulses.width])
+    low, high = (tf.gather(end, tf.maximum(which, 0)) for end in ends)
+    size = tf.minimum(tf.maximum(size, low), high)
+    if impulses.bounds:
+        state = tf.clip_by_value(state, *bounds_in(x.dtype, *impulses.bounds))
+    return which, tf.where(acts, state, x[:, : model.dim]), tf.where(acts, size, 0)
+
+
+def _signatures(model: SolutionModel, description: dict[str, Any]) -> list[str]:
     names = ["serving_default", "value", "checked_value"]
-    return [*names, "policy", "checked_policy"] if model.policy_head else names
+    if model.policy_head:
+        names += ["policy", "checked_policy"]
+    return [*names, "intervention"] if description["problem"].get("interventions") else names
 
 
 def _live_version(base: Path) -> Path | None:
@@ -98,6 +114,7 @@ def _interface(description: dict[str, Any]) -> dict[str, Any]:
         "coordinates": len(problem["start"]),
         "parameters": sorted(description.get("parameters", ())),
         "actions": control.get("size", 0),
+        "interventions with sizes": [each["size"] for each in problem.get("interventions", ())],
         "the coordinates": problem.get("names"),
         "the actions": control.get("names"),
     }
@@ -133,7 +150,7 @@ def _check_input_names(names: list[str]) -> None:
             )
 
 
-def _archive(model: SolutionModel, row: Row) -> keras.export.ExportArchive:
+def _archive(model: SolutionModel, row: Row, signatures: list[str]) -> keras.export.ExportArchive:
     inputs = [tf.TensorSpec([None, *v.shape], model.dtype, name) for name, v in row.items()]
 
     def points(*request: tf.Tensor) -> list[tf.Tensor]:
@@ -174,15 +191,32 @@ def _archive(model: SolutionModel, row: Row) -> keras.export.ExportArchive:
         safe, _, spoil = screen(*points(t, x, *columns))
         return {"action": model.policy_at(*model.points(tuple(safe))) + tf.expand_dims(spoil, 1)}
 
+    def intervention(t: tf.Tensor, x: tf.Tensor, *columns: tf.Tensor) -> dict[str, tf.Tensor]:
+        safe, good, spoil = screen(*points(t, x, *columns))
+        which, state, size = best_intervention(model, *model.points(tuple(safe)))
+        return {
+            "which": tf.where(good, which, -1),
+            "state": state + tf.expand_dims(spoil, 1),
+            "size": size + tf.expand_dims(spoil, 1),
+            **in_domain(safe, good),
+        }
+
     def checked(endpoint: Callable[..., Any]) -> Callable[..., Any]:
         """A signature of its own, as a second output changes the shape of a reply over REST."""
         return lambda *request: endpoint(*request) | in_domain(*screen(*points(*request))[:2])
 
     archive = keras.export.ExportArchive()
     archive.track(model)
-    endpoints = everything, value, checked(value), policy, checked(policy)
-    for name, endpoint in zip(_signatures(model), endpoints, strict=False):
-        archive.add_endpoint(name, _signature(endpoint, model, inputs))
+    endpoints = {
+        "serving_default": everything,
+        "value": value,
+        "checked_value": checked(value),
+        "policy": policy,
+        "checked_policy": checked(policy),
+        "intervention": intervention,
+    }
+    for name in signatures:
+        archive.add_endpoint(name, _signature(endpoints[name], model, inputs))
     return archive
 
 
