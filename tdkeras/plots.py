@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 __all__ = [
     "convergence",
     "exposure",
+    "interventions",
     "policy_slice",
     "sample_paths",
     "smiles",
@@ -42,6 +43,7 @@ _EXACT: dict[str, Any] = {"color": "black", "linestyle": (0, (2, 3)), "linewidth
 _MOST_DATES, _MOST_LABELS = 24, 12  # more would crowd the picture
 _SLICE_POINTS = 200  # a lattice has fewer, which are marked
 _MOST_ACTIONS = 8  # that a legend can tell apart
+_MARKED_PATHS, _DRAWN_PATHS = 128, 3
 
 
 def convergence(solution: Solution, ax: Axes | None = None) -> Any:
@@ -152,6 +154,52 @@ def policy_slice(
     return ax.figure
 
 
+def interventions(
+    solution: Solution,
+    coordinate: int | None = None,
+    ax: Axes | None = None,
+    *,
+    parameters: Parameters = None,
+) -> Any:
+    """Where the rule acts on fresh paths, and where that takes X: one coordinate against time.
+
+    `coordinate` is an index; by default that of the first with more than two values. If some
+    interventions move it, the others are left out.
+    """
+    ax, (problem, values) = _axes(ax), _at_parameters(solution, parameters)
+    if not solution.model.rules.interventions:
+        raise ValueError("The problem has no `interventions`, so there are none to draw.")
+    if coordinate is not None:
+        checks.integer("coordinate", coordinate, low=0, high=problem.dim - 1)
+    rng = np.random.default_rng(0)
+    times, states, _ = simulate(problem, _MARKED_PATHS, 200, rng, solution.model.actor)
+    is_alive = ~np.isnan(states[..., 0])
+    t, x = times[np.nonzero(is_alive)[0]], states[is_alive][:, : problem.dim]
+    with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+        which, moved, _ = solution.intervention(t, x, parameters=values)
+    column = int(_is_no_flag(x).argmax()) if coordinate is None else coordinate
+    before, after = x[:, column], moved[:, column]
+    shown = which[after != before] if (after != before).any() else which[which >= 0]
+    drawn = ax.plot(times, states[:, :_DRAWN_PATHS, column], color="0.7", linewidth=0.8)[:1]
+    names = ["paths"]
+    for place, index in enumerate(np.unique(shown)[:_MOST_ACTIONS]):
+        acts = which == index
+        drawn += ax.plot(t[acts], before[acts], ".", color=f"C{place}")
+        names.append(f"intervention {index}")
+        if (lands := acts & (after != before)).any():
+            drawn += ax.plot(t[lands], after[lands], "+", color=f"C{place}", alpha=0.5)
+            names.append(f"after intervention {index}")
+    ax.set(xlabel="t", ylabel=_literal(labels(solution.names, "x", problem.dim)[column]))
+    ax.set(title="where the rule acts" if len(shown) else "the rule acts on none of these paths")
+    _legend(ax, drawn, names)
+    return ax.figure
+
+
+def _is_no_flag(states: np.ndarray) -> np.ndarray:
+    """Of each coordinate. A flag means nothing between its two values."""
+    return np.array([len(np.unique(column)) > 2 for column in states.T])
+
+
 def _time(solution: Solution, t: Any) -> float:
     middle = solution.horizon / 2 if np.isfinite(solution.horizon) else 0.0
     return middle if t is None else checks.real("t", t)
@@ -171,8 +219,7 @@ def _line(
         else states[index, is_alive[index]]
     )
     anchor = cloud[np.argsort(solution.value(t, cloud, parameters=values))[len(cloud) // 2]]
-    # A flag means nothing between its two values.
-    moves = np.array([len(np.unique(column)) > 2 for column in cloud.T])
+    moves = _is_no_flag(cloud)
     direction = (moves | ~moves.any()).astype(float)
     if direction.sum() == 1:
         anchor = anchor * (1 - direction)

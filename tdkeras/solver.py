@@ -25,7 +25,7 @@ from tdkeras.solution import Solution
 from tdkeras.solution.invariances import Invariances
 from tdkeras.solution.standing import digest_of
 from tdkeras.storage.checkpoints import Checkpoints
-from tdkeras.storage.description import describe
+from tdkeras.storage.description import count_interventions, describe
 from tdkeras.storage.fingerprint import fingerprint
 from tdkeras.storage.identity import Identity, differences_from_model
 from tdkeras.storage.migration import upgraded_checkpoint
@@ -235,6 +235,10 @@ def _model_of(initial: Any, problem: PIDE, recipe: Recipe | PaperRecipe) -> Solu
         "actions": (
             len(head.low) if head else 0,
             len(control.low) if (control := problem.equation.control) else 0,
+        ),
+        "interventions": (
+            count_interventions(model.rules),
+            count_interventions(problem.equation.rules),
         ),
         "parameters": (list(model.parameters), list(problem.parameters)),
     }

@@ -48,10 +48,11 @@ class CallFamily:
         """A `dividend` is for a solution that does not record its own, and has no `problem`."""
         model, history, description = saved_solution.load(directory)
         self.solution, self.dividend = Solution(model, history, description), dividend
-        if any((model.rules.obstacle, model.rules.boundary, model.rules.events, model.rule)):
+        rules = model.rules
+        if any((rules.obstacle, rules.boundary, rules.events, rules.interventions, model.rule)):
             raise ValueError(
                 "calibrate needs European calls, but the solution has an obstacle, a boundary, "
-                "events or a control. Use Solution.calibrate."
+                "events, interventions or a control. Use Solution.calibrate."
             )
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
             self.strike = self._find_strike()

@@ -140,6 +140,12 @@ def run_predict(directory: str, values: flags.FlagValues) -> None:
             action = solution.policy(t, x, parameters=given)
             names = _headings(solution.action_names, "action", action.shape[1])
             columns += zip(names, action.T, strict=True)
+        if solution.model.rules.interventions:
+            which, state, size = solution.intervention(t, x, parameters=given)
+            names = ["which", *(f"to_{name}" for name in labels(solution.names, "x", x.shape[1]))]
+            names += labels(None, "size", size.shape[1])
+            decision = zip(names, [which, *state.T, *size.T], strict=True)
+            columns += [(f"intervention_{name}", part) for name, part in decision]
         if values.gradient:
             gradient = solution.gradient(t, x, parameters=given)
             names = [f"du_d{name}" for name in labels(solution.names, "x", x.shape[1])]

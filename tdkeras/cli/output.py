@@ -64,7 +64,11 @@ class Output:
                 self._first.rmdir()
         if home == self._folder:
             drawn: list[Any] = [plots.convergence, plots.value_slice, plots.sample_paths]
-            for plot in [*drawn, plots.policy_slice] if solution.model.policy_head else drawn:
+            if solution.model.policy_head:
+                drawn.append(plots.policy_slice)
+            if solution.model.rules.interventions:
+                drawn.append(plots.interventions)
+            for plot in drawn:
                 path = pictures.save(plot(solution), home / f"{plot.__name__}.png")
                 self.written["plots"].append(str(path))
         if is_sound:

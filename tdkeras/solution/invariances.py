@@ -32,9 +32,8 @@ class Invariances(Record):
     def of(cls, equation: Equation) -> Invariances | None:
         """`None` where the problem can be no family of European options."""
         rules, width = equation.rules, len(equation.state)
-        is_european = not (
-            equation.time_scale or equation.control or rules.obstacle or rules.boundary
-        )
+        decides = equation.control or rules.obstacle or rules.interventions
+        is_european = not (equation.time_scale or decides or rules.boundary)
         if not is_european or rules.events or equation.start[0] <= 0 or width == 1:
             return None
         volatility = equation.volatility

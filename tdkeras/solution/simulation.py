@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
+import tensorflow as tf
 
 from tdkeras.analysis import plain_paths
+from tdkeras.equation.point import Point
 from tdkeras.equation.problem import PIDE
 from tdkeras.network.models import SolutionModel
 from tdkeras.solution.points import Parameters, in_chunks, parameter_values
@@ -22,7 +25,7 @@ class Paths(NamedTuple):
     Attributes:
         t: the times, `[m]`, from 0 to T.
         x: the states just before them, `[paths, m, d]`.
-        action: the policy's action there, `[paths, m, k]`; `None` without control.
+        action: the policy's, after any interventions, `[paths, m, k]`; `None` without control.
     """
 
     t: np.ndarray
@@ -50,5 +53,15 @@ def simulate(problem: PIDE, model: SolutionModel, paths: int, rng: np.random.Gen
         is_alive = ~np.isnan(states[..., 0])
         action = np.full((*is_alive.shape, len(model.policy_head.low)), np.nan)
         times = np.broadcast_to(t, is_alive.shape)[is_alive]
-        action[is_alive] = in_chunks(model, model.policy_at, times, states[is_alive])
+        taken = functools.partial(_action_taken, model)
+        action[is_alive] = in_chunks(model, taken, times, states[is_alive])
     return Paths(t, states[..., : problem.dim], action)
+
+
+def _action_taken(model: SolutionModel, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """After the interventions at t, which `policy` leaves to its caller."""
+    if not model.intervener:
+        return model.policy_at(t, x)
+    assert model.policy_head
+    x = model.intervener(t, model.after_events(t, x)).state
+    return model.policy_head.actions.project(Point(t, x, model.action_at(t, x))).action

@@ -11,8 +11,8 @@ import tensorflow as tf
 
 from tdkeras.equation.point import Point
 from tdkeras.equation.problem import PIDE
-from tdkeras.equation.rules import Rules
 from tdkeras.solution.solution import Solution
+from tdkeras.storage.description import count_interventions
 from tdkeras.support import checks
 
 # (t [n], whole states [n, d + p]) → [n, k]
@@ -84,7 +84,10 @@ def _check_fits(problem: PIDE, solution: Solution) -> None:
     shapes: dict[str, tuple[Any, Any]] = {
         "number of coordinates": (solution.model.dim, problem.dim),
         "number of actions": (len(head.low) if head else 0, len(control.low) if control else 0),
-        "number of interventions": (_count(solution.model.rules), _count(problem.equation.rules)),
+        "number of interventions": (
+            count_interventions(solution.model.rules),
+            count_interventions(problem.equation.rules),
+        ),
         "parameters": (list(solution.parameters), list(problem.parameters)),
         "coordinates' names": (solution.names, problem.names),
         "actions' names": (solution.action_names, control.names if control else None),
@@ -96,10 +99,6 @@ def _check_fits(problem: PIDE, solution: Solution) -> None:
             raise ValueError(
                 f"`policy` does not fit `problem` in its {name}: {theirs} against {ours}."
             )
-
-
-def _count(rules: Rules) -> int:
-    return len(rules.interventions.members) if rules.interventions else 0
 
 
 class UserRule:

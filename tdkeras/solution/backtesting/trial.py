@@ -79,7 +79,7 @@ def _traced(
     dynamics: Dynamics, model: SolutionModel | None, rows: int
 ) -> tuple[HoldingAccountant, Program | None]:
     grid = dynamics.grid
-    actor = model.actor._replace(intervener=model.intervener) if model else Actor(None, None)
+    actor = model.actor if model else Actor(None, None)
     jumps = rows * dynamics.equation.duration * _ROWS_A_JUMP
     tables = max(
         (math.ceil(jumps * each.rate / each.table_size) for each in dynamics.jumps), default=1
