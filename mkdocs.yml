@@ -71,6 +71,7 @@ nav:
       - contracts.md
       - families.md
       - control.md
+      - interventions.md
       - horizon.md
       - reflection.md
   - Using a solution:
