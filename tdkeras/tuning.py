@@ -98,8 +98,10 @@ class Tuning:
     """The first guess at a cycle: until the running reward has changed by so many fixed costs."""
     intervals_per_cycle: int = 24
     """Of the most frequent intervention, if it may be made at any time."""
-    first_promptness: float = 1 / 6
-    """The chance in an interval that one which gains is made, at the peak of the learning rate."""
+    size_rate: float = 0.15
+    """The sizes' learning rate, as a share of u's. At more they outrun what u knows of them."""
+    reluctance: float = 0.1
+    """Of the spread of u: what an intervention must gain at the peak of the learning rate."""
     cycles_per_lifetime: int = 4
     """Under a long-run average."""
     most_in_turn: int = 32

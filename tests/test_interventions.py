@@ -1,15 +1,10 @@
 """Switching and ordering, from the statement to the export."""
 
-import dataclasses
 import math
 
-import numpy as np
 import pytest
-import tensorflow as tf
 
 import tdkeras as td
-from experiments.problems.interventions import CASES
-from tests.helpers import small_recipe, solve_and_resume
 
 pytestmark = pytest.mark.usefixtures("anywhere")
 
@@ -56,7 +51,10 @@ FOR_EVER = {"horizon": math.inf, "terminal": None, "average": True}
     [
         (lambda: draining(**STEERED), 'must agree.*the `control` is "max"'),
         (lambda: draining(obstacle=0.0), "must agree.*`obstacle`"),
-        (lambda: draining(interventions=[order(), order(goal="max")]), r"agree.*interventions\[1\]"),
+        (
+            lambda: draining(interventions=[order(), order(goal="max")]),
+            r"agree.*interventions\[1\]",
+        ),
         (lambda: draining(interventions=[order(0.0, 1.0)]), "singular control.*Control"),
         (lambda: plant(switch(-1.0, 1.5)), r"\[0, 0\].*0.5.*without limit"),
         (lambda: order(low=[1], high=[0]), "size 0 has the bounds 1 and 0"),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Decision(NamedTuple):
     size: np.ndarray  # [n, k]
 
 
-Rule = Callable[[np.ndarray, np.ndarray], Decision]  # of t [n] and x [n, d]
+Rule = Callable[[np.ndarray, np.ndarray], Any]  # of t [n] and x [n, d]; as a `Decision`
 Visit = tuple[int, np.ndarray, np.ndarray, np.ndarray]
 
 

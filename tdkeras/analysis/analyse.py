@@ -14,11 +14,12 @@ from tdkeras.analysis.exploration import Exploring, exploration_of
 from tdkeras.analysis.guide import Guide, first_guide
 from tdkeras.analysis.integrability import check_nonlocal_term
 from tdkeras.analysis.limits import check_size
+from tdkeras.analysis.linearity import is_linear_in_action
 from tdkeras.analysis.pilot import Pilot, run_pilot
 from tdkeras.analysis.plan import Plan
 from tdkeras.analysis.scales import ALL_REWARDS, scales_of
 from tdkeras.analysis.search import search
-from tdkeras.analysis.smoothness import is_linear_in_action, smoothness_of
+from tdkeras.analysis.smoothness import smoothness_of
 from tdkeras.analysis.step_error import (
     check_early_exercise,
     check_stable,

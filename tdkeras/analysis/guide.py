@@ -122,13 +122,14 @@ def next_guide(
     income = dynamics.equation.flat_driver(policy.point(tf.constant(t), tf.constant(x)), 0.0)
     middle, costs = values.mean(), np.abs(made.reward).mean() * (rate * cycle) ** 0.5
     spread = np.linalg.norm([_spread(values), _spread(np.nan_to_num(income)) * cycle, costs]) or 1.0
+    is_wide = bool((values * middle > 0).all() and spread > abs(middle) / 4)  # so log u may serve
     return Guide(
         t,
         x,
         float(rate),
         float(cycle),
         Sizes(centre, scale),
-        Values(float(middle), float(spread), bool((values * middle > 0).all()), average),
+        Values(float(middle), float(spread), is_wide, average),
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.analysis.linearity import is_linear_in_action
 from tdkeras.analysis.rollout import Trajectories
 from tdkeras.analysis.stiffness import spectral_radii
 from tdkeras.decisions.first_policy import FirstPolicy
@@ -183,9 +184,22 @@ def rate_by_jumps(equation: Equation, paths: Trajectories) -> float:
 
 
 def highest_rate(equation: Equation, paths: Trajectories) -> float:
-    """Of a clock whose rate varies, but for one point in a hundred."""
-    point = _at(paths, np.ones(paths.t.shape, bool))
-    rates = [term.clock_rates(point) for term in equation.jumps if term.rate_changes]
+    """Of a clock whose rate varies, but for one point in a hundred.
+
+    A bang-bang action ends up at its bounds, however far a first policy keeps from them.
+    """
+    point, control = _at(paths, np.ones(paths.t.shape, bool)), equation.control
+    terms, tried = [term for term in equation.jumps if term.rate_changes], [point]
+    if (
+        terms
+        and control
+        and is_linear_in_action(equation, *points(paths, np.random.default_rng(0), 256))
+    ):
+        ends = (
+            np.where(np.isfinite(end), end, point.action) for end in (control.low, control.high)
+        )
+        tried += [point._replace(action=tf.constant(end)) for end in ends]
+    rates = [term.clock_rates(each) for term in terms for each in tried]
     each = (np.reshape(rate, (*paths.t.shape, -1)) for rate in rates)
     return max((float(typical(paths, rate, 0.99).max()) for rate in each), default=0.0)
 

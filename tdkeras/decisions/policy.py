@@ -18,8 +18,6 @@ _EVENNESS = 0.6  # of a path's chances of the moves: so small that many paths fa
 class Policy:
     """A `rule` gives the action, and a `chooser` values the moves. Plain paths have neither."""
 
-    promptness: Any = 1.0  # the chance that an intervention which gains is made, between dates
-
     def __init__(
         self,
         actions: ActionSet | None = None,

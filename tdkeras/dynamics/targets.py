@@ -15,7 +15,6 @@ from typing import Any
 import tensorflow as tf
 
 from tdkeras.decisions.intervening import Intervener
-from tdkeras.equation.impulses import picked
 from tdkeras.dynamics.branches import branches, by_lot, one_branch
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.grid import Interval
@@ -24,6 +23,7 @@ from tdkeras.dynamics.local import Local, arrival_solution, local_solution
 from tdkeras.dynamics.nonlocal_term import nonlocal_target
 from tdkeras.dynamics.process import Dynamics, Noise, Tables
 from tdkeras.dynamics.transition import Transition, transition
+from tdkeras.equation.impulses import picked
 from tdkeras.equation.point import Point, repeat
 from tdkeras.equation.rules import Network
 from tdkeras.support.derivatives import finite
@@ -71,9 +71,7 @@ def td_target(
         if equation.reads_jumps and rules.events:  # the network's U is that after the events
             earlier = tf.where(last, repeat(here.nonlocal_term, count), there.nonlocal_term)
             at = there.arguments | {"nonlocal_term": earlier}
-            there = there._replace(
-                f=equation.driver.at(many.at(states[0], end - margin), **at)
-            )
+            there = there._replace(f=equation.driver.at(many.at(states[0], end - margin), **at))
         gain = 0.5 * hs * source(there, count)
         if stop_between_dates:
             # The shortfall under the obstacle is half an interval's gain from stopping. Adding it
@@ -87,9 +85,7 @@ def td_target(
             moved = equation.driver.at(many.at(made.state, end - margin), **at)
             most = hs * tf.abs(finite(moved - there.f))
             gap = repeat(share_of_step, count) * (made.value - there.continuation)
-            gap = policy.promptness**2 * tf.maximum(tf.minimum(gap, most), -most)
-            put_off = (1 - policy.promptness) * (there.u - rules.between_dates(end, states[0], there.continuation))
-            gain += tf.where(last, tf.zeros_like(gain), gap - put_off)
+            gain += tf.where(last, tf.zeros_like(gain), tf.maximum(tf.minimum(gap, most), -most))
         if rules.absorbs:
             is_out = rules.is_absorbed(end - margin, states[0])
             gain = tf.where(is_out, tf.zeros_like(gain), gain)

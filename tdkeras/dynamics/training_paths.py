@@ -43,9 +43,7 @@ class PathNoise(NamedTuple):
         offset, rewind, *rest = tf.unstack(self.choices, axis=-1)
         offset = tf.where(is_wanted & is_endless, 1 + 0 * offset, offset)
         rewind = tf.where(is_wanted, 0.5 + 0 * rewind, rewind)
-        trials = tf.nest.map_structure(
-            lambda a: tf.where(is_wanted, 0 * a, a), self.trials
-        )
+        trials = tf.nest.map_structure(lambda a: tf.where(is_wanted, 0 * a, a), self.trials)
         return PathNoise(self.path, tf.stack([offset, rewind, *rest], axis=-1), trials)
 
 
@@ -86,9 +84,8 @@ def step_or_restart(
     draw = policy.applied(point, interval.h, draw)
     given = point, interval, draw, tables, noise.choices[:, -1]
     step, (arrived, after, is_absorbed, _) = advance(dynamics, policy, *given)
-    trace: Any = 1.0
     if dynamics.sizes:
-        after, trace = _explored(dynamics, policy, step, interval, after, noise.trials)
+        obeyed, after = after, _explored(dynamics, policy, step, interval.h, after, noise.trials)
     finished = progress >= grid.spans
     rewound = (interval.t == 0) & (noise.choices[:, 1] < TUNING.rewind_share)
     kept = tf.where(rewound, tf.zeros_like(progress), progress)
@@ -110,7 +107,9 @@ def step_or_restart(
     )
     # Else the errors where rare jumps land would be passed back as if those jumps were common.
     weight = tf.minimum(step.move.likelihood + 0 * progress, 1)
-    follows = tf.where(finished | rewound | is_absorbed, tf.zeros_like(weight), weight * trace)
+    follows = tf.where(finished | rewound | is_absorbed, tf.zeros_like(weight), weight)
+    if dynamics.sizes:  # later errors are those of another rule
+        follows *= tf.cast(tf.reduce_all(obeyed == after, axis=1), x.dtype)
     return PathStep(interval, point, arrived, PathState(progress, after), restarted, follows)
 
 
@@ -118,29 +117,24 @@ def _explored(
     dynamics: Dynamics,
     policy: Feedback,
     step: Transition,
-    interval: Interval,
+    h: tf.Tensor,
     after: tf.Tensor,
     uniform: tf.Tensor,
-) -> tuple[tf.Tensor, tf.Tensor]:
+) -> tf.Tensor:
     """Half of the paths mostly put interventions off, and make others at random.
 
-    A rule is only as good as the value of carrying on from where it would not. The second result is
-    the trace coefficient, as in Retrace.
+    A rule is only as good as the value of carrying on from where it would not.
     """
-    impulses, rows, trace = dynamics.rules.interventions, after.shape[0], 1 + 0 * interval.h
+    impulses, rows = dynamics.rules.interventions, after.shape[0]
     assert impulses and dynamics.sizes
     explores = (np.arange(rows) % 2 == 0) | (not policy.intervener)
     if policy.intervener:
-        unmoved, wanted = step.states[-1][:rows], tf.where(interval.is_last, trace, policy.promptness)
-        taken = tf.where(explores, tf.minimum(wanted, _OBEYING), wanted)
-        waits = (uniform[:, 0] > taken) & tf.reduce_any(after != unmoved, axis=1)
-        after = tf.where(waits[:, None], unmoved, after)
-        trace = tf.where(waits, tf.math.divide_no_nan(1 - wanted, 1 - taken), trace)
+        waits = explores & (uniform[:, 0] > _OBEYING)
+        after = tf.where(waits[:, None], step.states[-1][:rows], after)
     # One that has dates is tried on them, so must make up for the times between.
-    chance = interval.h * dynamics.trial_rate if impulses.at_any_time else _OBEYING
+    chance = tf.minimum(h * dynamics.trial_rate, _OBEYING) if impulses.at_any_time else _OBEYING
     tried = at_random(impulses, dynamics.sizes, step.end, after, uniform[:, 2:])
-    tries = explores & tried.is_allowed & (1 - uniform[:, 1] < tf.minimum(chance + 0 * trace, _OBEYING))
-    return tf.where(tries[:, None], tried.state, after), tf.where(tries, 0 * trace, trace)
+    return tf.where((explores & (1 - uniform[:, 1] < chance))[:, None], tried.state, after)
 
 
 class Batch(NamedTuple):

@@ -7,6 +7,7 @@ sums the errors of a whole path is nearly the policy's true value, whatever u is
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -95,7 +96,7 @@ class PolicyIteration(TemporalDifference):
         paths = PathState(tf.constant(pilot.progress[chosen]), tf.constant(pilot.x[chosen]))
         targets = self._no_targets(rng, TUNING.round_steps * self.rows)
         earned, shift = (tf.zeros(shape, paths.x.dtype) for shape in ([len(chosen), 3], [1]))
-        rate_share = self.plan.actions.rate_share if self.plan.actions else 0.0
+        rate_share = self.plan.actions.rate_share if self.plan.actions else TUNING.size_rate
         return Round(
             paths,
             targets,
@@ -154,8 +155,8 @@ class PolicyIteration(TemporalDifference):
         moves = noise[1].to_the_end(state.count < 0, bool(self.dynamics.grid.lifetime))
         paths = self._renewed(state, random_inputs.starts, seeds[3])
         given: Any = state.own.steady, paths, noise[0], moves, random_inputs, state.own.average
-        if self.plan.guide:
-            given += (self._promptness(state.count),)
+        if (impulses := self.dynamics.rules.interventions) and impulses.at_any_time:
+            given += (self._reluctance(state.count),)
         found = self._part(self._sweep)(*given)
         order = tf.argsort(tf.random.stateless_uniform([length * count], seed))
         targets = tf.nest.map_structure(
@@ -163,15 +164,16 @@ class PolicyIteration(TemporalDifference):
         )
         return state.own._replace(**found._asdict() | {"targets": targets})
 
-    def _promptness(self, count: tf.Tensor) -> tf.Tensor:
-        """While u jitters, interventions come at a bounded rate, as in a penalty method.
+    def _reluctance(self, count: tf.Tensor) -> tf.Tensor:
+        """By which an intervention must gain while u jitters; not in a trial, whose count is < 0.
 
-        To wait for one interval changes u by less than that jitter, so a rule that had once become
-        too eager would never learn better. A trial, whose count is negative, has no such delay.
+        To wait for one interval changes u by less than that jitter, so a rule that noise had made
+        too eager would never learn better. One that is too late soon does.
         """
-        peak, rate = (self.learning_rate(tf.cast(n, self.dynamics.dtype)) for n in (0, tf.abs(count)))
-        share = tf.minimum(TUNING.first_promptness * (peak / rate) ** (2 / 3), 1)
-        return tf.where(count < 0, tf.ones_like(share), share)
+        dtype = self.dynamics.dtype
+        peak, rate = (self.learning_rate(tf.cast(n, dtype)) for n in (0, tf.abs(count)))
+        least = TUNING.reluctance * self.model.value_scale * rate / peak
+        return least * tf.cast(count >= 0, dtype)
 
     def _renewed(self, state: State, starts: PathState, seed: tf.Tensor) -> PathState:
         """Where few paths end in a round, more begin anew, unless it is a trial.
@@ -196,10 +198,11 @@ class PolicyIteration(TemporalDifference):
         moves: PathNoise,
         given: RandomInputs,
         average: tf.Tensor,
-        promptness: Any = 1.0,
+        reluctance: Any = None,
     ) -> Sweep:
         dynamics, policy, tables = self.dynamics, self.policy, given.tables
-        policy.promptness = promptness
+        if reluctance is not None:
+            policy.intervener = functools.partial(self.model.decided, reluctance=reluctance)
         restarts = Restarts(given.starts, self._ends_early)
 
         def advance(paths: PathState, moves: PathNoise) -> training_paths.PathStep:
@@ -257,6 +260,6 @@ class PolicyIteration(TemporalDifference):
             state.own.rate_share[0] * peak / rate, 1
         )
         return [
-            old + share * (new - old) if layer in self.model.acting else new
+            old + share * (new - old) if layer in [*self.model.acting, *self.model.sizing] else new
             for old, new, layer in zip(state.weights, weights, self.model.layers, strict=True)
         ]

@@ -91,7 +91,7 @@ def _impulses_from_json(fields: dict[str, Any]) -> Impulses:
         low, high = np.array(ends, float)
         members.append(Impulse(thaw(move), thaw(reward), low, high, dates and np.array(dates)))
     return Impulses(
-        members,
+        tuple(members),
         fields["sign"],
         fields["bounds"] and StateBounds(*np.array(fields["bounds"], float)),
     )

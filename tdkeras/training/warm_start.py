@@ -37,15 +37,22 @@ def copying(
         sample_weight,
     )
     known = Targets(*(np.nan_to_num(np.asarray(a, model.dtype), posinf=0, neginf=0) for a in parts))
+    head, raw = model.size_head, ()
+    if head and model.sizing and other.size_head:
+        sizes = other.size_head.map.action(other.raw_sizes(t, x))
+        raw = head.map.raw(tf.cast(sizes, model.dtype)).numpy()
 
     @Program
-    def step(matrices: Any, state: Any, targets: Targets, count: tf.Tensor) -> Any:
+    def step(matrices: Any, state: Any, targets: Targets, raw: Any, count: tf.Tensor) -> Any:
         with tf.GradientTape() as tape:
             tape.watch(matrices)
             with algorithm.using(matrices):
                 loss = losses.losses(
                     model, targets, algorithm.plan, algorithm.dynamics.equation.state
                 )
+                if tf.is_tensor(raw):
+                    errors = model.raw_sizes(targets.t, targets.x) - raw
+                    loss.append(tf.reduce_mean(tf.sqrt(1 + tf.square(errors))))
         gradients = tape.gradient(loss, matrices, unconnected_gradients="zero")
         rate = 0.01 * tf.minimum(count / 20, 1) * (1 - count / _STEPS)
         return optimizer.update(matrices, state, gradients, rate, count)
@@ -54,7 +61,7 @@ def copying(
     state, refresh = optimizer.initial_state(matrices), Program(optimizer.refresh)
     for count in range(1, _STEPS + 1):
         rows = rng.choice(len(pilot.x), algorithm.recipe.paths)
-        batch = Targets(*(part[rows] for part in known))
-        matrices, state = step(matrices, state, batch, tf.constant(count, model.dtype))
+        batch = tf.nest.map_structure(lambda part, rows=rows: part[rows], (known, raw))
+        matrices, state = step(matrices, state, *batch, tf.constant(count, model.dtype))
         state = refresh(state) if count % 20 == 2 else state
     return [matrix.numpy() for matrix in matrices]
