@@ -100,8 +100,6 @@ class Tuning:
     """Of the most frequent intervention, if it may be made at any time."""
     size_rate: float = 0.15
     """The sizes' learning rate, as a share of u's. At more they outrun what u knows of them."""
-    reluctance: float = 0.1
-    """Of the spread of u: what an intervention must gain at the peak of the learning rate."""
     cycles_per_lifetime: int = 4
     """Under a long-run average."""
     most_in_turn: int = 32

@@ -1,10 +1,14 @@
 """Switching and ordering, from the statement to the export."""
 
+import dataclasses
 import math
 
+import numpy as np
 import pytest
+import tensorflow as tf
 
 import tdkeras as td
+from tests.helpers import covers, small_recipe, solve_and_resume
 
 pytestmark = pytest.mark.usefixtures("anywhere")
 
@@ -77,3 +81,77 @@ def test_costs_that_vanish_and_cycles_that_earn_are_allowed_on_dates():
     assert draining(interventions=order(0.0, 1.0, times=0.5)).equation.rules.dates == [0.5]
     assert plant(switch(-1.0, 1.5, times=[0, 0.5])).equation.rules.dates == [0.5]
     assert plant(switch(-1.0, 1.0)).equation.rules.interventions.at_any_time
+
+
+def test_the_economic_order_quantity_in_large_units():
+    """An order of Q costs K, and lasts Q/μ, so the average is Kμ/Q + Q²/12."""
+    demand, fixed = 3e4, 500.0
+    problem = draining(drift=[-demand], diffusion=None, interventions=order(fixed), **FOR_EVER)
+    solution, best = td.solve(problem, small_recipe(steps=700)), (6 * fixed * demand) ** (1 / 3)
+    assert solution.average == pytest.approx(best**2 / 4, rel=0.01)
+    made = solution.intervention(0, [[0.0], [-0.4 * best], [-0.6 * best]])
+    assert made.which.tolist() == [-1, -1, 0]
+    assert made.state[2, 0] == pytest.approx(best / 2, rel=0.1)
+
+
+def two_peaks(**changes):
+    """On one date X may go anywhere. The nearer peak is the lower. Y is steered to zero."""
+
+    def terminal(x):
+        peaks = tf.exp(-2 * (x[:, 0] + 0.5) ** 2) + 3 * tf.exp(-2 * (x[:, 0] - 2.5) ** 2)
+        return peaks - x[:, 1] ** 2
+
+    def move(t, x, size):
+        return x + size * [1.0, 0.0]
+
+    given = {
+        "start": [0.0, 1.0],
+        "horizon": 1.0,
+        "control": td.Control([-3], [3], "max"),
+        "drift": lambda t, x, action: action * [0.0, 1.0],
+        "diffusion": 0.2,
+        "driver": lambda t, x, u, z, action: -(action[:, 0] ** 2),
+        "terminal": terminal,
+        "interventions": td.Intervention(move, -0.25, [-4], [4], goal="max", times=0.5),
+    }
+    return td.PIDE(**given | changes)
+
+
+def test_the_higher_of_two_peaks_is_found_beside_a_control(tmp_path):
+    exact = 3 / math.sqrt(1 + 4 * 0.02) - 0.25 - (0.5 + 0.04 * math.log(2))
+    solution = td.solve(two_peaks(), small_recipe(steps=1400, paths=128, width=32))
+    assert solution.y0 == pytest.approx(exact, rel=0.02)
+    loaded = td.load(solution.save(tmp_path))
+    made = loaded.intervention([0.5, 0.4], [[0.0, 0.75]] * 2)
+    assert made.which.tolist() == [0, -1]
+    np.testing.assert_allclose(made.state, [[2.5, 0.75], [0.0, 0.75]], atol=0.1)
+    report = loaded.verify(two_peaks(), paths=128, field=False)
+    assert report.value == pytest.approx(exact, rel=0.01)
+    assert report.policy_gap < 0.02 * exact
+    dearer = dataclasses.replace(two_peaks().interventions, reward=-0.3)
+    with pytest.raises(ValueError, match="interventions"):
+        loaded.verify(two_peaks(interventions=dearer))
+
+
+def test_a_switch_with_a_stop_and_a_boundary_resumes_exactly(tmp_path):
+    """Open, it earns 2 a year until it is absorbed at t = 0.8 or sold for 0.5 just before."""
+    problem = td.PIDE(
+        start=[0.8, 0.0],
+        horizon=1.0,
+        drift=[-1.0, 0.0],
+        driver=lambda t, x, u, z: 2 * x[:, 1],
+        terminal=0.5,
+        obstacle=0.5,
+        boundary=td.Boundary(lambda t, x: x[:, 0], 0.0),
+        interventions=switch(-0.4, -0.1),
+    )
+    whole, resumed = solve_and_resume(300, tmp_path, problem, small_recipe(steps=400))
+    assert resumed.y0 == whole.y0 == pytest.approx(1.6 - 0.4 + 0.5, rel=0.03)
+    assert whole.intervention(0, [[0.8, 0.0], [0.8, 1.0]]).which.tolist() == [0, -1]
+    assert covers(whole.verify(paths=64, field=False), 1.7)
+
+
+def test_a_reward_that_can_be_had_again_and_again_is_refused():
+    free = td.Intervention(lambda t, x: x + 0.01, 1.0, goal="max")
+    with pytest.raises(ValueError, match="without limit in no time"):
+        td.solve(draining(driver=None, interventions=free), small_recipe(steps=200))

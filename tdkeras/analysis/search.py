@@ -92,7 +92,11 @@ class _Search:
         for _ in range(2 if self.equation.time_scale else 1):  # the window follows the policy
             chances = self._trials[0], self._shifted(TUNING.exploration)
             self.policy = ladder.simple_policy(self.equation, blank, self._roll, *chances)
-            self._settle_window()
+            if not self._settle_window() and self.equation.average:
+                self.marks = np.linspace(0, LIFETIMES * self._time_to_pay(blank), len(self.marks))
+                chances = self._trials[0], self._shifted(TUNING.exploration)
+                self.policy = ladder.simple_policy(self.equation, blank, self._roll, *chances)
+                break
         self._least_scale = self.policy.scale / 2
         mean, spread = readings.state_units(
             self._roll(self.policy, self._shifted(1.0)), self.policy
@@ -276,12 +280,24 @@ class _Search:
         window = min(window, len(self.marks) / 2 / fastest) if fastest > 0 else window
         self.marks = np.linspace(0, window, len(self.marks))
 
-    def _settle_window(self) -> None:
+    def _time_to_pay(self, policy: FirstPolicy) -> float:
+        """After which a held action changes f as much through X as it does at once.
+
+        That is the only time scale where no constant action makes paths settle.
+        """
+        self.marks = np.append(0.0, np.geomspace(1e-9, 1e9, len(self.marks) - 1))
+        up, level, down = (self._roll(policy, self._shifted(each)).income for each in (1, 0, -1))
+        change = np.mean(up + down - 2 * level, axis=1)
+        return float(self.marks[1 + np.argmax(~(np.abs(change - change[0]) <= abs(change[0])))])
+
+    def _settle_window(self) -> bool:
+        """Whether it has."""
         for _ in range(8 * bool(self.equation.time_scale) * (1 + 2 * self.equation.average)):
             before = self.marks[-1]
             self._resize_window(self._roll(self.policy, self._trials[0]), may_grow=False)
             if 0.6 < self.marks[-1] / before < 1.5:
-                break
+                return True
+        return not self.equation.time_scale or self.marks[-1] < before
 
     def _resize_window(self, paths: Trajectories, may_grow: bool = True) -> None:
         """To some lifetimes, unless a step would then be too long, or the paths blow up."""

@@ -58,19 +58,15 @@ def decided(
     sizes: tf.Tensor,
     staying: tf.Tensor,
     in_turn: bool = True,
-    reluctance: Any = 0.0,
 ) -> Decision:
-    """The best one; and `in_turn` the next best after it, for as long as those gain too.
-
-    Only a gain of more than the `reluctance` counts.
-    """
+    """The best one; and `in_turn` the next best after it, for as long as those gain too."""
     sign, count = impulses.sign, len(impulses.members)
     outcomes = impulses.outcomes(t, x, sizes)
     each = tf.repeat(t, count), tf.reshape(outcomes.state, [-1, x.shape[1]]), tf.repeat(x, count, 0)
     # Only the best one's slopes are needed, and they cost more than the values.
     ahead = worth(*(map(tf.stop_gradient, each) if count > 2 else each))
     values = tf.reshape(ahead, [-1, count]) + outcomes.reward
-    gains = tf.stop_gradient(sign * (values - staying[:, None]) - reluctance)
+    gains = tf.stop_gradient(sign * (values - staying[:, None]))
     gains = tf.where(outcomes.is_allowed & ~tf.math.is_nan(gains), gains, -np.inf)
     which, most = tf.argmax(gains, axis=1, output_type=tf.int32), tf.reduce_max(gains, axis=1)
     (state, reward, size, _), value = outcomes.picked(which), picked(values, which)

@@ -7,7 +7,6 @@ sums the errors of a whole path is nearly the policy's true value, whatever u is
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -154,26 +153,13 @@ class PolicyIteration(TemporalDifference):
         noise = along_paths(noise[0]), noise[1]
         moves = noise[1].to_the_end(state.count < 0, bool(self.dynamics.grid.lifetime))
         paths = self._renewed(state, random_inputs.starts, seeds[3])
-        given: Any = state.own.steady, paths, noise[0], moves, random_inputs, state.own.average
-        if (impulses := self.dynamics.rules.interventions) and impulses.at_any_time:
-            given += (self._reluctance(state.count),)
+        given = state.own.steady, paths, noise[0], moves, random_inputs, state.own.average
         found = self._part(self._sweep)(*given)
         order = tf.argsort(tf.random.stateless_uniform([length * count], seed))
         targets = tf.nest.map_structure(
             lambda a: tf.gather(a, order[: TUNING.round_steps * self.rows]), found.targets
         )
         return state.own._replace(**found._asdict() | {"targets": targets})
-
-    def _reluctance(self, count: tf.Tensor) -> tf.Tensor:
-        """By which an intervention must gain while u jitters; not in a trial, whose count is < 0.
-
-        To wait for one interval changes u by less than that jitter, so a rule that noise had made
-        too eager would never learn better. One that is too late soon does.
-        """
-        dtype = self.dynamics.dtype
-        peak, rate = (self.learning_rate(tf.cast(n, dtype)) for n in (0, tf.abs(count)))
-        least = TUNING.reluctance * self.model.value_scale * rate / peak
-        return least * tf.cast(count >= 0, dtype)
 
     def _renewed(self, state: State, starts: PathState, seed: tf.Tensor) -> PathState:
         """Where few paths end in a round, more begin anew, unless it is a trial.
@@ -198,11 +184,8 @@ class PolicyIteration(TemporalDifference):
         moves: PathNoise,
         given: RandomInputs,
         average: tf.Tensor,
-        reluctance: Any = None,
     ) -> Sweep:
         dynamics, policy, tables = self.dynamics, self.policy, given.tables
-        if reluctance is not None:
-            policy.intervener = functools.partial(self.model.decided, reluctance=reluctance)
         restarts = Restarts(given.starts, self._ends_early)
 
         def advance(paths: PathState, moves: PathNoise) -> training_paths.PathStep:

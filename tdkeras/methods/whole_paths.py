@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from tdkeras.analysis.plan import Plan
@@ -130,6 +131,11 @@ def whole_path_targets(
     if (lifetime := dynamics.grid.lifetime) and not network.is_exponential:
         span = later.x.shape[0] * float(dynamics.grid.knots[-1]) / dynamics.grid.intervals
         weight = targets.sample_weight * tail_weight(network, u)
+        if dynamics.sizes:
+            # Only on unbroken paths do the errors of u's shape cancel, which count many times over.
+            rows, count = np.arange(u.shape[0]) % zero.shape[0], zero.shape[0]
+            is_unbroken = (rows % 2 == 1) & (rows >= min(TUNING.renewed_share * count, count - 2))
+            weight = targets.sample_weight * tf.constant(is_unbroken * 1.0, u.dtype)
         mean = tf.math.divide_no_nan(tf.reduce_sum(weight * residual), tf.reduce_sum(weight))
         if dynamics.equation.average:  # relative value iteration
             targets, average = targets._replace(value=targets.value - mean * time), average + mean

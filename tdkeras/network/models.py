@@ -124,12 +124,7 @@ class SolutionModel(keras.Model):
         return self.staying(t, x) + self.size_head.penalty(x, origin)
 
     def decided(
-        self,
-        t: tf.Tensor,
-        x: tf.Tensor,
-        staying: Any = None,
-        in_turn: bool = True,
-        reluctance: Any = 0.0,
+        self, t: tf.Tensor, x: tf.Tensor, staying: Any = None, in_turn: bool = True
     ) -> Decision:
         """The interventions at t, once its events have happened; in any float type."""
         rules, head = self.rules, self.size_head
@@ -138,14 +133,7 @@ class SolutionModel(keras.Model):
         sizes = head.by_intervention(head.map.action(self.raw_sizes(s, y)))
         own = self.staying(s, y) if staying is None else tf.cast(staying, self.dtype)
         made = decided(
-            rules.interventions,
-            self.landing,
-            s,
-            y,
-            sizes,
-            rules.between_dates(s, y, own),
-            in_turn,
-            reluctance,
+            rules.interventions, self.landing, s, y, sizes, rules.between_dates(s, y, own), in_turn
         )
         # No intervention saves a path that has left, and rounding must not move one that stays.
         acts = (made.which >= 0) & ~rules.is_absorbed(s, y)

@@ -15,6 +15,7 @@ from tdkeras.training.replicas import Replicas
 from tdkeras.training.run import Run
 from tdkeras.training.trainer import CHECKS, stream
 from tdkeras.tuning import TUNING
+from tdkeras.verification.closing_check import doubts_of_reach
 
 
 def scouted(
@@ -42,7 +43,8 @@ def scouted(
         guide = next_guide(
             dynamics, model.policy(dynamics), plan.guide, model.continuation, average, rng
         )
+        is_found = guide.bears_out(plan.guide) and not doubts_of_reach(analysis, model)
         analysis = analysed(guide)
-        if replicas.chiefs(guide.bears_out(plan.guide)):
+        if replicas.chiefs(is_found):
             break
     return analysis, model

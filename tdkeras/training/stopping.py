@@ -13,7 +13,13 @@ from tdkeras.training.probes import next_mark
 from tdkeras.training.run import Run
 from tdkeras.training.trainer import CHECKS, stream
 from tdkeras.tuning import TUNING
-from tdkeras.verification.closing_check import Check, closing_check, doubts_of_rates, remedies
+from tdkeras.verification.closing_check import (
+    Check,
+    closing_check,
+    doubts_of_rates,
+    doubts_of_reach,
+    remedies,
+)
 from tdkeras.verification.nonlinearity import doubts_of_search
 from tdkeras.verification.report import FAIR, GOOD
 from tdkeras.verification.verifier import Verifier
@@ -160,7 +166,7 @@ def _warning(
 ) -> str | None:
     # Fresh paths share these faults, so would not show them.
     doubts = doubts_of_search(run.analysis.plan) + doubts_of_rates(run.analysis, verifier.model)
-    doubts += verifier.doubts_of_field()
+    doubts += doubts_of_reach(run.analysis, verifier.model) + verifier.doubts_of_field()
     if tolerance and run.analysis.plan.follows_driver:
         paths = verifier.affordable(TUNING.closing_paths[0])
         report = verifier.report(0.0, verifier.equation.state, seed=run.seed, paths=paths)

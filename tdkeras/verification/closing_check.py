@@ -9,7 +9,7 @@ import tensorflow as tf
 from scipy import stats
 
 from tdkeras.analysis.analyse import Analysis
-from tdkeras.analysis.pilot import Pilot
+from tdkeras.analysis.pilot import PROBED_ROWS, Pilot
 from tdkeras.analysis.plan import Plan
 from tdkeras.equation.point import Point
 from tdkeras.network.models import SolutionModel
@@ -50,6 +50,18 @@ def doubts_of_rates(analysis: Analysis, model: SolutionModel) -> list[str]:
     if max(rate_ratio[0], np.median(rate_ratio)) < _AT_THE_LIMIT:
         return []
     return ["the policy wants jumps faster than the time step can follow; give more `intervals`"]
+
+
+def doubts_of_reach(analysis: Analysis, model: SolutionModel) -> list[str]:
+    """Whether interventions press against the edge of the states that training knew."""
+    if not model.size_head:
+        return []
+    t, x = (tf.constant(part[:PROBED_ROWS]) for part in (analysis.pilot.t, analysis.pilot.x))
+    made = model.decided(t, x)
+    is_held = model.size_head.penalty(made.state, x).numpy()[made.which >= 0] != 0
+    if is_held.sum() <= len(is_held) / 4:
+        return []
+    return ["the best `interventions` may lead further than training went; give finite sizes"]
 
 
 class Check(NamedTuple):
