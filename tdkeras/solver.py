@@ -16,6 +16,7 @@ import tensorflow as tf
 from tdkeras.analysis.analyse import Analysis, analyse
 from tdkeras.analysis.limits import check_dimension
 from tdkeras.analysis.plan import Plan
+from tdkeras.analysis.search import search
 from tdkeras.equation.problem import PIDE
 from tdkeras.methods.paper import check_covered
 from tdkeras.network.models import SolutionModel
@@ -110,6 +111,7 @@ def solve(
                 analysed = functools.partial(analyse, problem, recipe, *given, bar.set_description)
                 if problem.equation.rules.interventions and isinstance(recipe, Recipe):
                     reporter = Reporter(bar, (), "seeking a first rule")
+                    analysed = functools.partial(analysed, functools.cache(search))
                     analysis, known = scouted(analysed, recipe, seed, replicas, reporter, known)
                 else:
                     analysis = analysed()

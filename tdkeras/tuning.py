@@ -98,8 +98,10 @@ class Tuning:
     """The first guess at a cycle: until the running reward has changed by so many fixed costs."""
     intervals_per_cycle: int = 24
     """Of the most frequent intervention, if it may be made at any time."""
-    size_rate: float = 0.15
-    """The sizes' learning rate, as a share of u's. At more they outrun what u knows of them."""
+    widest_sizes: float = 200.0
+    """Times the way that X goes by itself in a cycle. Bounds within that are explored in full."""
+    size_trials: int = 8
+    """At each point, that look for a higher peak of the gain."""
     cycles_per_lifetime: int = 4
     """Under a long-run average."""
     most_in_turn: int = 32

@@ -32,6 +32,7 @@ def pytest_collection_modifyitems(items):
         "textbook",
         "long_runs",
         "units",
+        "interventions",
         "first_guesses",
         "never_silently_wrong",
         "solver",

@@ -1,6 +1,5 @@
 """Switching and ordering, from the statement to the export."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -87,50 +86,53 @@ def test_the_economic_order_quantity_in_large_units():
     """An order of Q costs K, and lasts Q/μ, so the average is Kμ/Q + Q²/12."""
     demand, fixed = 3e4, 500.0
     problem = draining(drift=[-demand], diffusion=None, interventions=order(fixed), **FOR_EVER)
-    solution, best = td.solve(problem, small_recipe(steps=700)), (6 * fixed * demand) ** (1 / 3)
+    solution, best = td.solve(problem, td.Recipe(steps=1400)), (6 * fixed * demand) ** (1 / 3)
     assert solution.average == pytest.approx(best**2 / 4, rel=0.01)
     made = solution.intervention(0, [[0.0], [-0.4 * best], [-0.6 * best]])
     assert made.which.tolist() == [-1, -1, 0]
     assert made.state[2, 0] == pytest.approx(best / 2, rel=0.1)
 
 
-def two_peaks(**changes):
-    """On one date X may go anywhere. The nearer peak is the lower. Y is steered to zero."""
+def two_peaks(cost=0.25):
+    """On one date X may go anywhere. The nearer peak is the lower."""
 
     def terminal(x):
-        peaks = tf.exp(-2 * (x[:, 0] + 0.5) ** 2) + 3 * tf.exp(-2 * (x[:, 0] - 2.5) ** 2)
-        return peaks - x[:, 1] ** 2
+        return tf.exp(-2 * (x[:, 0] + 0.5) ** 2) + 3 * tf.exp(-2 * (x[:, 0] - 2.5) ** 2)
 
-    def move(t, x, size):
-        return x + size * [1.0, 0.0]
-
-    given = {
-        "start": [0.0, 1.0],
-        "horizon": 1.0,
-        "control": td.Control([-3], [3], "max"),
-        "drift": lambda t, x, action: action * [0.0, 1.0],
-        "diffusion": 0.2,
-        "driver": lambda t, x, u, z, action: -(action[:, 0] ** 2),
-        "terminal": terminal,
-        "interventions": td.Intervention(move, -0.25, [-4], [4], goal="max", times=0.5),
-    }
-    return td.PIDE(**given | changes)
+    leap = td.Intervention(lambda t, x, size: x + size, -cost, [-4], [4], goal="max", times=0.5)
+    return td.PIDE(start=[0.0], horizon=1.0, diffusion=0.2, terminal=terminal, interventions=leap)
 
 
-def test_the_higher_of_two_peaks_is_found_beside_a_control(tmp_path):
-    exact = 3 / math.sqrt(1 + 4 * 0.02) - 0.25 - (0.5 + 0.04 * math.log(2))
-    solution = td.solve(two_peaks(), small_recipe(steps=1400, paths=128, width=32))
-    assert solution.y0 == pytest.approx(exact, rel=0.02)
+def test_the_higher_of_two_peaks_is_found_saved_and_verified(tmp_path):
+    exact = 3 / math.sqrt(1 + 4 * 0.02) - 0.25
+    solution = td.solve(two_peaks(), small_recipe(steps=700))
+    assert solution.y0 == pytest.approx(exact, rel=0.01)
     loaded = td.load(solution.save(tmp_path))
-    made = loaded.intervention([0.5, 0.4], [[0.0, 0.75]] * 2)
+    made = loaded.intervention([0.5, 0.4], [[0.0]] * 2)
     assert made.which.tolist() == [0, -1]
-    np.testing.assert_allclose(made.state, [[2.5, 0.75], [0.0, 0.75]], atol=0.1)
+    np.testing.assert_allclose(made.state, [[2.5], [0.0]], atol=0.1)
     report = loaded.verify(two_peaks(), paths=128, field=False)
     assert report.value == pytest.approx(exact, rel=0.01)
-    assert report.policy_gap < 0.02 * exact
-    dearer = dataclasses.replace(two_peaks().interventions, reward=-0.3)
+    assert report.policy_gap < 0.01 * exact
     with pytest.raises(ValueError, match="interventions"):
-        loaded.verify(two_peaks(interventions=dearer))
+        loaded.verify(two_peaks(cost=0.3))
+
+
+def test_a_control_and_an_intervention_share_the_work():
+    """From 3, steering alone costs 4.5. A leap to 1 costs 2, and steering from there 0.5."""
+    problem = td.PIDE(
+        start=[3.0],
+        horizon=1.0,
+        control=td.Control([-5], [5], "min"),
+        drift=lambda t, x, action: action,
+        diffusion=0.2,
+        driver=lambda t, x, u, z, action: action[:, 0] ** 2,
+        terminal=lambda x: x[:, 0] ** 2,
+        interventions=td.Intervention(lambda t, x: x - 2, 2.0, goal="min", times=0),
+    )
+    solution = td.solve(problem, small_recipe(steps=700))
+    assert solution.y0 == pytest.approx(2.5 + 0.04 * math.log(2), rel=0.02)
+    assert solution.intervention(0, [[3.0]]).state.tolist() == [[1.0]]
 
 
 def test_a_switch_with_a_stop_and_a_boundary_resumes_exactly(tmp_path):

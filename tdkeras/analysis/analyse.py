@@ -18,7 +18,7 @@ from tdkeras.analysis.linearity import is_linear_in_action
 from tdkeras.analysis.pilot import Pilot, run_pilot
 from tdkeras.analysis.plan import Plan
 from tdkeras.analysis.scales import ALL_REWARDS, scales_of
-from tdkeras.analysis.search import search
+from tdkeras.analysis.search import Found, search
 from tdkeras.analysis.smoothness import smoothness_of
 from tdkeras.analysis.step_error import (
     check_early_exercise,
@@ -77,6 +77,7 @@ def analyse(
     replicas: int = 1,
     rule: Field | None = None,
     announce: Callable[[str], Any] = lambda phase: None,
+    search: Callable[..., Found] = search,
     guide: Guide | None = None,
 ) -> Analysis:
     announce("probing the equation")

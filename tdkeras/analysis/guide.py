@@ -13,11 +13,12 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.analysis.readings import Values
-from tdkeras.decisions.intervening import Sizes
+from tdkeras.decisions.intervening import Sizes, at_random
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.process import Dynamics
 from tdkeras.dynamics.simulator import Simulator, Step, stacked
 from tdkeras.equation.impulses import Impulses
+from tdkeras.equation.point import Point
 from tdkeras.tuning import TUNING
 
 _PATHS, _KEPT = 256, 512
@@ -72,18 +73,15 @@ def first_guide(dynamics: Dynamics, policy: Feedback, rng: np.random.Generator) 
         t = np.minimum(t, equation.horizon * rng.uniform(0.99, 1, len(t)))
     g = np.nan_to_num(equation.terminal(tf.constant(x)))
     time = 0 if equation.average else grid.lifetime or equation.horizon / 2
-    spread = np.hypot(
-        income.std() * cycle + g.std() + costs[-1], income.mean() * time / 2 * (not grid.lifetime)
-    )
-    values = Values(
-        float(g.mean() + income.mean() * time),
-        float(spread) or 1.0,
-        False,
-        float(income.mean()) * equation.average,
-    )
-    cycle = min(cycle, (grid.lifetime or equation.horizon) / 2) if not equation.average else cycle
+    if not equation.average:
+        cycle = min(cycle, (grid.lifetime or equation.horizon) / 2)
+    rate = len(impulses.members) / cycle
     sizes = _reaching(impulses, t, x, np.sqrt(np.mean((x - equation.state) ** 2, axis=0)))
-    return Guide(t, x, len(impulses.members) / cycle, cycle, sizes, values)
+    at_stake = _at_stake(dynamics, policy, sizes, Point(t, x), cycle, rate, rng)
+    spread = np.hypot(at_stake, 0 if grid.lifetime else income.mean() * time / 2)
+    middle, average = g.mean() + income.mean() * time, income.mean() * equation.average
+    values = Values(float(middle), float(spread) or 1.0, False, float(average))
+    return Guide(t, x, rate, cycle, sizes, values)
 
 
 def next_guide(
@@ -118,19 +116,43 @@ def next_guide(
     values = np.asarray(u(tf.constant(t), tf.constant(x)), float)
     slowest = 2 / (dynamics.grid.lifetime or dynamics.equation.horizon)
     rate, cycle = max(rates.sum(), slowest), 1 / max(rates.max(), slowest)
-    # A u that has not been learned in full is too flat, so what a cycle earns counts too.
-    income = dynamics.equation.flat_driver(policy.point(tf.constant(t), tf.constant(x)), 0.0)
-    middle, costs = values.mean(), np.abs(made.reward).mean() * (rate * cycle) ** 0.5
-    spread = np.linalg.norm([_spread(values), _spread(np.nan_to_num(income)) * cycle, costs]) or 1.0
-    is_wide = bool((values * middle > 0).all() and spread > abs(middle) / 4)  # so log u may serve
+    sizes, middle = Sizes(centre, scale), values.mean()
+    at_stake = _at_stake(dynamics, policy, sizes, Point(t, x), cycle, rate, rng)
+    spread = float(np.hypot(_spread(values), at_stake)) or 1.0
+    # Only then may its logarithm be the easier to learn.
+    is_wide = not average and bool((values * middle > 0).all() and spread > abs(middle) / 4)
     return Guide(
         t,
         x,
         float(rate),
         float(cycle),
-        Sizes(centre, scale),
+        sizes,
         Values(float(middle), float(spread), is_wide, average),
     )
+
+
+def _at_stake(
+    dynamics: Dynamics,
+    policy: Feedback,
+    sizes: Sizes,
+    point: Point,
+    cycle: float,
+    rate: float,
+    rng: np.random.Generator,
+) -> float:
+    """The spread of all rewards in a cycle, at these points and after interventions there.
+
+    A u that has not been learned in full is too flat to tell.
+    """
+    equation, impulses = dynamics.equation, dynamics.rules.interventions
+    assert impulses
+    t, x = (tf.constant(part, dynamics.dtype) for part in point[:2])
+    uniform = tf.constant(rng.random((len(t), 1 + sizes.centre.shape[1])), t.dtype)
+    tried = at_random(impulses.undated(), sizes, t, x, uniform)
+    t, x = tf.concat([t, t], 0), tf.concat([x, tried.state], 0)
+    parts = cycle * equation.flat_driver(policy.point(t, x), 0.0), equation.terminal(x)
+    spreads = [_spread(np.nan_to_num(part, posinf=0, neginf=0)) for part in parts]
+    return float(np.linalg.norm([*spreads, np.abs(tried.reward).mean() * (rate * cycle) ** 0.5]))
 
 
 def _spread(values: np.ndarray) -> float:
@@ -155,7 +177,7 @@ def _some_points(
 
 
 def _reaching(impulses: Impulses, t: np.ndarray, x: np.ndarray, reach: np.ndarray) -> Sizes:
-    """Sizes that move X about as far as paths have gone by themselves."""
+    """Sizes that move X about as far as paths have gone by themselves; or all there are."""
     (low, high), t, x = impulses.ends, t[:16].astype(float), x[:16].astype(float)
     centre, scale = np.clip(0, low, high), np.zeros_like(low)
     reach = np.where(reach > 0, reach, np.where(x[0] != 0, np.abs(x[0]), 1))
@@ -177,7 +199,11 @@ def _reaching(impulses: Impulses, t: np.ndarray, x: np.ndarray, reach: np.ndarra
         # Where a size names where X goes, the one that moves it least is far from zero.
         away = np.nan_to_num((x - moved[0]) / reach).mean(axis=0)
         still = np.clip(least + np.linalg.lstsq(slopes.T, away)[0], *ends)
-        first, last = (np.clip(still + side * 2 * sizes, *ends) for side in (-1, 1))
+        # Another peak may lie anywhere within the bounds, unless they stand for none.
+        sizes *= np.where(
+            each.high - each.low < TUNING.widest_sizes * sizes, TUNING.widest_sizes, 2
+        )
+        first, last = (np.clip(still + side * sizes, *ends) for side in (-1, 1))
         centre[index, :width], scale[index, :width] = (first + last) / 2, (last - first) / 2
     return Sizes(centre, scale)
 

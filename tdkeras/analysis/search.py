@@ -67,6 +67,8 @@ def direct_policy(
 
 class _Search:
     policy: Any = None
+    marks: np.ndarray
+    _trials: list[Chance]
     _terminal_weight = 1.0
     _jumps = 0.0  # on a path, of those whose rate varies
 

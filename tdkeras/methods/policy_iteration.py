@@ -95,7 +95,7 @@ class PolicyIteration(TemporalDifference):
         paths = PathState(tf.constant(pilot.progress[chosen]), tf.constant(pilot.x[chosen]))
         targets = self._no_targets(rng, TUNING.round_steps * self.rows)
         earned, shift = (tf.zeros(shape, paths.x.dtype) for shape in ([len(chosen), 3], [1]))
-        rate_share = self.plan.actions.rate_share if self.plan.actions else TUNING.size_rate
+        rate_share = self.plan.actions.rate_share if self.plan.actions else 0.0
         return Round(
             paths,
             targets,
@@ -243,6 +243,6 @@ class PolicyIteration(TemporalDifference):
             state.own.rate_share[0] * peak / rate, 1
         )
         return [
-            old + share * (new - old) if layer in [*self.model.acting, *self.model.sizing] else new
+            old + share * (new - old) if layer in self.model.acting else new
             for old, new, layer in zip(state.weights, weights, self.model.layers, strict=True)
         ]

@@ -12,7 +12,8 @@ from tdkeras.dynamics.hamiltonian import Hamiltonian
 from tdkeras.dynamics.local import local_solution
 from tdkeras.dynamics.nonlocal_term import MOST_CLOCKS
 from tdkeras.dynamics.process import Dynamics, Noise, Tables
-from tdkeras.equation.point import Point
+from tdkeras.equation.impulses import picked
+from tdkeras.equation.point import Point, repeat
 from tdkeras.methods.losses import tail_weight
 from tdkeras.methods.n_step import Targets
 from tdkeras.network.models import ResidualNetwork
@@ -85,19 +86,27 @@ def size_loss(
     raw, count = network.raw_sizes(t, x), len(impulses.members)
     with tape.stop_recording():
         which = (tf.range(t.shape[0]) + tf.cast(1e3 * tf.abs(normals[:, 0]), tf.int32)) % count
-        shifts = tf.one_hot(which, count, dtype=x.dtype)[..., None] * normals[:, None, 1:]
-        # Off their dates too, as few points lie on them.
-        impulses = impulses.undated()
+        own = tf.repeat(tf.one_hot(which, count, dtype=x.dtype), normals.shape[1] - 1, axis=1)
+        shifts = tf.tile(normals[:, 1:], [1, count])
+        impulses = impulses.undated()  # as few points lie on the dates
 
         def allowed(sizes: tf.Tensor) -> tf.Tensor:
             return tf.reshape(impulses.outcomes(t, x, head.by_intervention(sizes)).size, raw.shape)
 
-        def worth(sizes: tf.Tensor) -> tf.Tensor:
-            made = impulses.outcomes(t, x, head.by_intervention(sizes)).picked(which)
-            return impulses.sign * (network.landing(t, made.state, x) + made.reward)
+        def worth(sizes: tf.Tensor, copies: int = 1) -> tf.Tensor:
+            s, y, index = (repeat(part, copies) for part in (t, x, which))
+            made = impulses.outcomes(s, y, head.by_intervention(sizes)).picked(index)
+            return impulses.sign * (network.landing(s, made.state, y) + made.reward)
 
-        shifts = tf.reshape(shifts, raw.shape)
-        slope = _uphill(head.map, raw, shifts, allowed, worth, lambda a: 0 * a[:, 0])
+        slope = _uphill(head.map, raw, own * shifts, allowed, worth, lambda a: 0 * a[:, 0])
+        # A slope would hold a size on a lower peak. So where any size is better, it has no say.
+        tried = tf.stack([raw, *(tf.roll(shifts, i, 0) for i in range(TUNING.size_trials))], 1)
+        values = worth(head.map.action(tf.concat(tf.unstack(tried, axis=1), 0)), tried.shape[1])
+        values = tf.transpose(tf.reshape(values, [tried.shape[1], -1]))
+        way = own * (picked(tried, tf.argmax(values, axis=1)) - raw)
+        gain, length = tf.reduce_max(values, axis=1) - values[:, 0], tf.norm(way, axis=1)
+        is_hidden = (gain > 0) & (tf.reduce_sum(slope * way, axis=1) < gain) & (length > 0.25)
+        slope = tf.where(is_hidden[:, None], way * (2 * gain / length**2)[:, None], slope)
     return _climbing(raw, slope / network.value_scale)
 
 
