@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from tdkeras.analysis.domain import Domain
 from tdkeras.analysis.guide import Guide
+from tdkeras.decisions.intervening import at_random
 from tdkeras.dynamics import training_paths
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.lattice import Lattice
@@ -77,18 +78,7 @@ def run_pilot(
     # An exploring action may lead to ruin. That path begins again.
     restarts = Restarts(starts, (lambda y, _: ~is_sound(y)) if equation.control else None)
     if guide:
-        marks, chosen = grid.marks(1), rng.choice(len(guide.x), count)
-        places = np.append(0.0, np.cumsum(np.repeat(1 / grid.counts, grid.counts)))
-        known = np.minimum(np.interp(guide.t, marks, places), places[-2]), guide.x
-        paths = PathState(
-            *(
-                tf.constant(
-                    np.where(np.arange(count) % 8 == 0, own.numpy().T, part[chosen].T).T,
-                    dynamics.dtype,
-                )
-                for own, part in zip(starts, known, strict=True)
-            )
-        )
+        paths = _guided(dynamics, guide, starts.x, rng)
         chance = min(2 * grid.knots[-1] / grid.intervals / guide.cycle, 0.5)
         restarts = Restarts(paths, lambda y, uniform: ~is_sound(y) | (uniform < chance))
 
@@ -163,6 +153,24 @@ def run_pilot(
     if isinstance(terminal := equation.rules.terminal, UserFunction):
         terminal.check_tables(Point(0 * final_x[:, 0], final_x))
     return pilot
+
+
+def _guided(
+    dynamics: Dynamics, guide: Guide, starts: tf.Tensor, rng: np.random.Generator
+) -> PathState:
+    """Most begin at its points. The others begin at the start, or where a move at t = 0 leads."""
+    grid, impulses, count = dynamics.grid, dynamics.rules.interventions, len(starts)
+    assert impulses
+    chosen, is_start = rng.choice(len(guide.x), count), np.arange(count) % 8 == 0
+    places = np.append(0.0, np.cumsum(np.repeat(1 / grid.counts, grid.counts)))
+    progress = np.minimum(np.interp(guide.t[chosen], grid.marks(1), places), places[-2])
+    if any(each.dates is not None and each.dates[0] == 0 for each in impulses.members):
+        uniform = tf.constant(rng.random((count, 1 + guide.sizes.centre.shape[1])), starts.dtype)
+        tried = at_random(impulses, guide.sizes, 0 * starts[:, 0], starts, uniform)
+        starts = tf.where(is_start[:, None], starts, tried.state)
+        is_start = np.arange(count) % 8 < 3
+    x = np.where(is_start[:, None], starts, guide.x[chosen])
+    return PathState(*(tf.constant(part, dynamics.dtype) for part in (progress * ~is_start, x)))
 
 
 def _domain(dynamics: Dynamics, t: np.ndarray, x: np.ndarray, lattice: Lattice | None) -> Domain:
