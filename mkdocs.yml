@@ -54,6 +54,12 @@ nav:
   - tutorial.md
   - Examples:
       - examples/README.md
+      - examples/batteries.md
+      - examples/power_plant.md
+      - examples/inventory.md
+      - examples/liquidation.md
+      - examples/hedge.md
+      - examples/growth.md
       - examples/greeks.md
       - examples/asian.md
       - examples/volatility_table.md

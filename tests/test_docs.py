@@ -6,7 +6,6 @@ rest go on from their first weights, which shows only that they run. `make examp
 
 import copy
 import dataclasses
-import functools
 import json
 import re
 
@@ -95,37 +94,9 @@ def test_a_script_meets_its_reference(script, tmp_path, monkeypatch):
     assert verdicts.findall("".join(printed.values())) == verdicts.findall(shown)
 
 
-def steering_by_differences(start):
-    """The README's least cost and best action at t = 0. Its coordinates are independent."""
-    h, steps = 0.04, 1000
-    x = h * np.arange(-150, 151)
-    landing = np.exp(-0.5 * ((x - x[:, None]) / 0.4) ** 2)
-    landing /= landing.sum(axis=1, keepdims=True)
-    u = x**2
-    for _ in range(steps):
-        slope, curvature = np.gradient(u, h), np.pad(np.diff(u, 2), 1, "edge") / h**2
-        action = np.clip(-slope / 2, -1, 1)
-        uncontrolled = 0.3**2 / 2 * curvature + 0.5 * (landing @ u - u)
-        u = u + (action * slope + action**2 + uncontrolled) / steps
-    return np.interp(start, x, u).sum(), np.interp(start, x, action)
-
-
-@pytest.mark.filterwarnings("error::tdkeras.AccuracyWarning")
-@pytest.mark.parametrize("code", SNIPPET.findall(README), ids=lambda _: "README")
-def test_the_readmes_snippet_meets_its_reference(code, tmp_path, monkeypatch):
-    """On fewer steps and paths than it asks for, which can only make it worse."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(td, "solve", functools.partial(td.solve, recipe=td.Recipe(steps=1000)))
-    few_paths = functools.partialmethod(td.Solution.verify, paths=256, field=False)
-    monkeypatch.setattr(td.Solution, "verify", few_paths)
-    names = {}
-    exec(code, names)
-    solution = names["solution"]
-    cost, action = steering_by_differences(solution.start)
-    assert solution.y0 == pytest.approx(cost, rel=0.005)
-    assert solution.report.value == pytest.approx(cost, rel=0.005)
-    assert solution.report.verdict.startswith("Good")
-    np.testing.assert_allclose(solution.policy(0.0, [solution.start])[0], action, atol=0.05)
+def test_all_the_readmes_code_comes_from_a_script():
+    assert SNIPPET.findall(README) == []
+    assert {"tutorial.py"} < TRAINED
 
 
 @pytest.mark.filterwarnings("ignore::tdkeras.ExtrapolationWarning")  # a poor policy goes elsewhere
@@ -134,11 +105,10 @@ def test_the_readmes_snippet_meets_its_reference(code, tmp_path, monkeypatch):
 )
 def test_a_script_runs_to_its_check(script, shortened, tmp_path, monkeypatch):
     gaps = []
-    monkeypatch.setattr(
-        np.testing,
-        "assert_allclose",
-        lambda found, wanted, **_: gaps.append(np.subtract(found, wanted)),
-    )
+    for check in ("assert_allclose", "assert_array_less"):
+        monkeypatch.setattr(
+            np.testing, check, lambda found, wanted, **_: gaps.append(np.subtract(found, wanted))
+        )
     code = re.sub(r"^PATHS = .*", "PATHS = 100", script.read_text("utf-8"), flags=re.M)
     printed = examples.execute(code)
     assert gaps and all(np.isfinite(gap).all() for gap in gaps)
