@@ -45,10 +45,10 @@ def to_delta(t, x):
     return 0.75 * (10_000 * delta - x[:, 1])[:, None]
 
 
-losses, cvar = {}, {}
+runs, losses, cvar = {}, {}, {}
 for name, policy in {"tdkeras": solution, "to delta": to_delta}.items():
-    paths = td.backtest(book, policy, paths=PATHS, parameters=chosen)
-    losses[name] = np.sort(loss(paths.x[:, -1]))
+    runs[name] = td.backtest(book, policy, paths=PATHS, parameters=chosen)
+    losses[name] = np.sort(loss(runs[name].x[:, -1]))
     cvar[name] = losses[name][-PATHS // 10 :].mean()
     print(f"{name:9} CVaR €{cvar[name]:,.0f}, mean loss €{losses[name].mean():,.0f}")
 
@@ -59,7 +59,7 @@ for name, values in losses.items():
 ax.set(xlabel="loss at expiry, €", ylabel="paths")
 ax.legend()
 figure.savefig("hedge.png")
-quantile = np.quantile(losses["tdkeras"], 0.9)
-print(f"least u   €{bounds.min():,.0f}, at the level €{chosen['level']:,.0f}")
-print(f"backtest  €{cvar['tdkeras']:,.0f}, with a 90% quantile of €{quantile:,.0f}")
-np.testing.assert_array_less(cvar["tdkeras"], cvar["to delta"])
+learned = runs["tdkeras"]
+print(f"at the level €{chosen['level']:,.0f}, u is €{bounds.min():,.0f}")
+print(f"its backtest gives €{learned.mean:,.0f} ± {learned.error:.0f}")
+np.testing.assert_array_less(learned.mean + learned.error, cvar["to delta"])
