@@ -164,7 +164,7 @@ def _guided(
     chosen, is_start = rng.choice(len(guide.x), count), np.arange(count) % 8 == 0
     places = np.append(0.0, np.cumsum(np.repeat(1 / grid.counts, grid.counts)))
     progress = np.minimum(np.interp(guide.t[chosen], grid.marks(1), places), places[-2])
-    if any(each.dates is not None and each.dates[0] == 0 for each in impulses.members):
+    if impulses.at_the_start:
         uniform = tf.constant(rng.random((count, 1 + guide.sizes.centre.shape[1])), starts.dtype)
         tried = at_random(impulses, guide.sizes, 0 * starts[:, 0], starts, uniform)
         starts = tf.where(is_start[:, None], starts, tried.state)

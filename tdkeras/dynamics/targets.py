@@ -27,6 +27,7 @@ from tdkeras.equation.impulses import picked
 from tdkeras.equation.point import Point, repeat
 from tdkeras.equation.rules import Network
 from tdkeras.support.derivatives import finite
+from tdkeras.tuning import TUNING
 
 
 def td_target(
@@ -84,7 +85,8 @@ def td_target(
             at = there.arguments | {"u": made.value - made.reward}
             moved = equation.driver.at(many.at(made.state, end - margin), **at)
             most = hs * tf.abs(finite(moved - there.f))
-            gap = repeat(share_of_step, count) * (made.value - there.continuation)
+            gap = (1 - TUNING.gap_widening) * (made.value - there.continuation)
+            gap *= repeat(share_of_step, count)
             gain += tf.where(last, tf.zeros_like(gain), tf.maximum(tf.minimum(gap, most), -most))
         if rules.absorbs:
             is_out = rules.is_absorbed(end - margin, states[0])

@@ -105,6 +105,10 @@ def step_or_restart(
         tf.where(finished, tf.gather(starts.progress, rows), kept),
         tf.where(finished[:, None], tf.gather(starts.x, rows), after),
     )
+    if rules.interventions and rules.interventions.at_the_start:  # so that u is learned after it
+        is_new = finished & (restarted.progress == 0) & (noise.trials[:, 0] < 1 - _OBEYING)
+        moved = policy.intervened(0 * progress, restarted.x)[0]
+        restarted = restarted._replace(x=tf.where(is_new[:, None], moved, restarted.x))
     # Else the errors where rare jumps land would be passed back as if those jumps were common.
     weight = tf.minimum(step.move.likelihood + 0 * progress, 1)
     follows = tf.where(finished | rewound | is_absorbed, tf.zeros_like(weight), weight)

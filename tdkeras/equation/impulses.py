@@ -84,6 +84,11 @@ class Impulses(NamedTuple):
     def at_any_time(self) -> bool:
         return any(each.dates is None for each in self.members)
 
+    @property
+    def at_the_start(self) -> bool:
+        """Whether one has the date 0."""
+        return any(each.dates is not None and each.dates[0] == 0 for each in self.members)
+
     def undated(self) -> Impulses:
         return self._replace(members=tuple(each._replace(dates=None) for each in self.members))
 

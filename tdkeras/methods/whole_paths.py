@@ -56,7 +56,7 @@ def whole_path_targets(
     step's true Jacobian. With the action held they would be right only at the best policy.
     """
     smoothness, control, field = plan.smoothness, dynamics.equation.control, network.outputs_at
-    scale = network.value_scale
+    scale, impulses = network.value_scale, dynamics.rules.interventions
     ruin = network.value_mean - control.sign * TUNING.ruin * scale if control else None
     has_slopes = smoothness.dynamics and smoothness.has_slope.any()
 
@@ -79,6 +79,11 @@ def whole_path_targets(
                 smoothness.obstacle_in_time,
                 ruin,
             )
+            if policy.intervener and impulses and impulses.at_any_time:
+                # Advantage learning (Baird, 1993). To wait an interval costs less than u's errors.
+                inside = interval.t + dynamics.grid.margin
+                best = policy.intervener(inside, x, here.u, in_turn=False).value
+                drawn -= TUNING.gap_widening * (best - here.u)
             with tape.stop_recording():
                 rate = dynamics.equation.driver_slope("u", point, **here.arguments)
                 follows = finite(follows * tf.exp(tf.minimum(interval.h * rate, 0)))
