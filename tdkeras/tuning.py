@@ -96,13 +96,13 @@ class Tuning:
     """They end once no scale of their paths has changed by more than this factor."""
     costs_per_cycle: float = 4.0
     """The first guess at a cycle: until the running reward has changed by so many fixed costs."""
-    intervals_per_cycle: int = 24
+    intervals_per_cycle: int = 48
     """Of the most frequent intervention, if it may be made at any time."""
     widest_sizes: float = 200.0
     """Times the way that X goes by itself in a cycle. Bounds within that are explored in full."""
     size_trials: int = 8
     """At each point, that look for a higher peak of the gain."""
-    gap_widening: float = 0.75
+    gap_widening: float = 0.8
     """Where one gains, carrying on is learned to be 1/(1 − this) times as far behind as it is."""
     cycles_per_lifetime: int = 4
     """Under a long-run average."""
@@ -226,6 +226,8 @@ class Tuning:
     """In the action's scales: the deviation of a trial that looks for another peak of H."""
     least_far_action: float = 0.1
     """Likewise: a trial that the bounds keep nearer than this pulls as if it were so far."""
+    acting_again: tuple[float, float] = (0.45, 0.6)
+    """Shares of the steps, between which a bang-bang action's gain within an interval fades in."""
     contests: tuple[float, float] = (0.2, 0.5)
     """Shares of the recipe's steps, after which policies are compared, as they are at the end."""
     contest_margins: tuple[float, float, float] = (0.05, 5e-3, 1e-3)
