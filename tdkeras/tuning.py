@@ -226,8 +226,6 @@ class Tuning:
     """In the action's scales: the deviation of a trial that looks for another peak of H."""
     least_far_action: float = 0.1
     """Likewise: a trial that the bounds keep nearer than this pulls as if it were so far."""
-    acting_again: tuple[float, float] = (0.45, 0.6)
-    """Shares of the steps, between which a bang-bang action's gain within an interval fades in."""
     contests: tuple[float, float] = (0.2, 0.5)
     """Shares of the recipe's steps, after which policies are compared, as they are at the end."""
     contest_margins: tuple[float, float, float] = (0.05, 5e-3, 1e-3)

@@ -41,13 +41,11 @@ def td_target(
     stop_between_dates: bool = False,
     ruin: float | None = None,
     share_of_step: Any = 1.0,
-    acting_again: Any = 1.0,
 ) -> tuple[Local, tf.Tensor]:
     """The solution at the point, and an unbiased estimate of its one-step target.
 
     A branch that meets NaN or infinity is worth `ruin`, or u if that is worse. The interval is
-    this `share_of_step` of those that the network was trained on. The gain from
-    `acting_again` within it counts with this weight.
+    this `share_of_step` of those that the network was trained on.
     """
     (t, h, _), rules, margin = interval, dynamics.rules, dynamics.grid.margin
     equation, inside = dynamics.equation, point.after(margin)
@@ -142,7 +140,7 @@ def td_target(
         later = point.at(step.states[0], step.end)
         gain = _gain_from_acting_again(dynamics, network, policy, later, h, noise, tables)
         weight = one.weights * step.move.likelihood * _survival(dynamics, step)
-        expected += tf.where(weight != 0, 3 / 4 * h * weight * gain * acting_again, 0)
+        expected += tf.where(weight != 0, 3 / 4 * h * weight * gain, 0)
     if equation.reads_jumps:
         # f got the network's U, as a sampled one would bias it. This undoes that U's own error.
         error = (

@@ -154,7 +154,7 @@ class PolicyIteration(TemporalDifference):
         moves = noise[1].to_the_end(state.count < 0, bool(self.dynamics.grid.lifetime))
         paths = self._renewed(state, random_inputs.starts, seeds[3])
         given = state.own.steady, paths, noise[0], moves, random_inputs, state.own.average
-        found = self._part(self._sweep)(*given, state.count)
+        found = self._part(self._sweep)(*given)
         order = tf.argsort(tf.random.stateless_uniform([length * count], seed))
         targets = tf.nest.map_structure(
             lambda a: tf.gather(a, order[: TUNING.round_steps * self.rows]), found.targets
@@ -184,7 +184,6 @@ class PolicyIteration(TemporalDifference):
         moves: PathNoise,
         given: RandomInputs,
         average: tf.Tensor,
-        count: tf.Tensor,
     ) -> Sweep:
         dynamics, policy, tables = self.dynamics, self.policy, given.tables
         restarts = Restarts(given.starts, self._ends_early)
@@ -204,18 +203,7 @@ class PolicyIteration(TemporalDifference):
                 noise,
                 tables,
                 average,
-                self._acting_again(count),
             )
-
-    def _acting_again(self, count: tf.Tensor) -> Any:
-        """That gain is read off ∇u, and no path earns it. A policy that switches makes the errors
-        of ∇u pay, so it counts only once they are small.
-        """
-        if not self.dynamics.is_bang_bang:
-            return 1.0
-        done = tf.cast(count, self.dynamics.dtype) / (self.last_step or self.recipe.steps)
-        first, last = TUNING.acting_again
-        return tf.clip_by_value((done - first) / (last - first), 0, 1)
 
     def _ends_early(self, x: tf.Tensor, uniform: tf.Tensor) -> tf.Tensor:
         return super()._ends_early(x, uniform) | self.pilot.has_strayed(x)

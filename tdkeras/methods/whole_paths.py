@@ -49,7 +49,6 @@ def whole_path_targets(
     noise: Noise,
     tables: Tables,
     average: tf.Tensor,
-    acting_again: Any,
 ) -> Sweep:
     """The noise has a row for each interval and path.
 
@@ -79,7 +78,6 @@ def whole_path_targets(
                 tables,
                 smoothness.obstacle_in_time,
                 ruin,
-                acting_again=acting_again,
             )
             if policy.intervener and impulses and impulses.at_any_time:
                 # Advantage learning (Baird, 1993). To wait an interval costs less than u's errors.
