@@ -9,6 +9,7 @@ import tensorflow as tf
 import tdkeras as td
 from experiments.problems.decisions import CASES
 from experiments.references import averages
+from tdkeras.analysis.search import search
 from tests.helpers import covers, small_recipe, solve_and_resume, untrained
 
 pytestmark = pytest.mark.usefixtures("anywhere")
@@ -84,3 +85,18 @@ def test_a_discounted_solution_has_no_average():
 def test_by_the_default_recipe(name):
     solution = td.solve(CASES[name].build())
     assert solution.average == pytest.approx(CASES[name].references()[0], rel=0.005)
+
+
+@pytest.mark.parametrize(("start", "speed"), [(5.0, 1.0), (0.0, 1e3)])
+def test_a_time_scale_is_found_where_no_constant_action_settles(start, speed):
+    """The best action is −speed × x, and costs 1."""
+    problem = reverting(
+        start=[start],
+        control=td.Control([-np.inf], [np.inf], "min"),
+        drift=lambda t, x, action: action,
+        diffusion=speed**0.5,
+        driver=lambda t, x, u, z, action: x[:, 0] ** 2 + (action[:, 0] / speed) ** 2,
+    )
+    found = search(problem.equation, 100, 0, False)
+    assert found.values.average == pytest.approx(1, rel=0.3)
+    assert 1 < found.lifetime * speed < 100

@@ -7,6 +7,9 @@ import pytest
 import tensorflow as tf
 
 import tdkeras as td
+from experiments.problems.suites import CASES
+from experiments.scoring.cache import Cache
+from experiments.scoring.errors import errors
 from tests.helpers import covers, small_recipe, solve_and_resume
 
 pytestmark = pytest.mark.usefixtures("anywhere")
@@ -157,3 +160,10 @@ def test_a_reward_that_can_be_had_again_and_again_is_refused():
     free = td.Intervention(lambda t, x: x + 0.01, 1.0, goal="max")
     with pytest.raises(ValueError, match="without limit in no time"):
         td.solve(draining(driver=None, interventions=free), small_recipe(steps=200))
+
+
+@pytest.mark.accuracy
+@pytest.mark.parametrize("name", ["entry_and_exit", "stocks_1", "stocks_10", "power_plant_2"])
+def test_the_default_recipe_against_the_references(name):
+    found = errors(name, td.solve(CASES[name].build()), Cache())
+    assert max(found["start"], found["lost"]) < 0.005

@@ -1,6 +1,11 @@
 """Control problems as their textbooks state them, with no setting, against their known answers."""
 
+import warnings
+
+import numpy as np
 import pytest
+import tensorflow as tf
+import tensorflow_probability as tfp
 
 import tdkeras as td
 from experiments.problems.suites import CASES, SUITES
@@ -48,3 +53,28 @@ def test_by_the_default_recipe(name):
         assert solution.y0 >= 7500
     found = assert_within_the_limits(name, solution)
     assert name != "costly_hedge" or found["earned"] <= 4.1e7
+
+
+@pytest.mark.accuracy
+@pytest.mark.xfail(raises=AssertionError, reason="the gain from acting again unsettles training")
+def test_a_small_battery_that_is_mostly_full_or_empty():
+    """Dynamic programming on 315 prices, 401 charges and 480 times gives 1,257."""
+
+    def drift(t, x, action):
+        usual = 80 - 30 * tf.cos(2 * np.pi * (t - 3) / 24)
+        return tf.stack([0.5 * (usual - x[:, 0]), tf.minimum(0.9 * action, action)[:, 0]], axis=1)
+
+    spikes = td.CompoundPoisson(0.04, tfp.distributions.Exponential(1 / 60), compensated=False)
+    battery = td.PIDE(
+        start=[70.0, 0.0],
+        horizon=24.0,
+        control=td.Control([-10.0], [10.0], goal="max"),
+        state_bounds=([-np.inf, 0.0], [np.inf, 20.0]),
+        drift=drift,
+        diffusion=[10.0, 0.0],
+        jumps=spikes.on_first(1),
+        driver=lambda t, x, u, z, action: -x[:, 0] * action[:, 0],
+        terminal=0.0,
+    )
+    with warnings.catch_warnings(action="ignore", category=td.AccuracyWarning):
+        assert td.solve(battery).y0 == pytest.approx(1257, rel=LIMITS["start"])
