@@ -56,7 +56,7 @@ def test_by_the_default_recipe(name):
 
 
 @pytest.mark.accuracy
-@pytest.mark.xfail(raises=AssertionError, reason="the gain from acting again unsettles training")
+@pytest.mark.xfail(raises=AssertionError, reason="training does not settle")
 def test_a_small_battery_that_is_mostly_full_or_empty():
     """Dynamic programming on 315 prices, 401 charges and 480 times gives 1,257."""
 
