@@ -43,7 +43,7 @@ def test_bad_points_are_refused(call, t, x, message):
 @pytest.mark.parametrize("name", ["merton_put", "arithmetic_basket", "hjb", "paper_pure_jump"])
 def test_the_domain_holds_fresh_paths_and_nothing_far(name, rng):
     problem = td.catalogue.get(name)
-    solution = td.Solution(model_of(problem), {}, {})
+    solution = td.Solution(model_of(problem), {}, {"problem": {}})
     t, x = path_points(problem, 4000, rng)
     assert solution.in_domain(t, x).mean() >= 0.99
     assert solution.in_domain(0, problem.start).all()
