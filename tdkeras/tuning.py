@@ -102,7 +102,7 @@ class Tuning:
     """Times the way that X goes by itself in a cycle. Bounds within that are explored in full."""
     size_trials: int = 8
     """At each point, that look for a higher peak of the gain."""
-    gap_widening: float = 0.8
+    gap_widening: float = 0.9
     """Where one gains, carrying on is learned to be 1/(1 − this) times as far behind as it is."""
     cycles_per_lifetime: int = 4
     """Under a long-run average."""
