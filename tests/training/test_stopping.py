@@ -56,7 +56,7 @@ def test_ctrl_c_before_the_error_is_known_has_nothing_to_return():
 def steps_of(error, tolerance=None, recipe=None):
     """Where a run ends whose probes read this function of the steps, and its `Goal`."""
     probes = SimpleNamespace(error=error)
-    analysis = SimpleNamespace(plan=SimpleNamespace(actions=None))
+    analysis = SimpleNamespace(plan=SimpleNamespace(has_policy=False))
     run = SimpleNamespace(recipe=recipe or td.Recipe(), probes=probes, checks=[], analysis=analysis)
     goal, done = Goal(run, tolerance), 50
     while done < goal.end(done):
