@@ -359,7 +359,7 @@ def test_a_verdict_blames_only_what_was_seen_and_names_the_remedy(changes, grade
 def test_a_steep_u_is_doubted_only_where_its_slope_magnifies_errors(driver, width, is_doubted):
     problem = pide(start=[0.0], diffusion=0.1, driver=driver)
     plan = analyse(pide(start=[0.0], diffusion=0.1), small_recipe()).plan
-    front = mock.Mock(dtype="float32", rule=None)
+    front = mock.Mock(dtype="float32", rule=None, intervener=None)
     front.outputs_at = lambda t, x: (-tf.tanh(x[:, 0] / width), 0 * t)
     doubts = Verifier(problem.equation, front, plan, may_jit=False).doubts_of_field()
     assert ["shock" in doubt for doubt in doubts] == [True] * is_doubted
