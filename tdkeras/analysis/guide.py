@@ -16,7 +16,7 @@ from tdkeras.analysis.readings import Values
 from tdkeras.decisions.intervening import Sizes, at_random
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.process import Dynamics
-from tdkeras.dynamics.simulator import Simulator, Step, stacked
+from tdkeras.dynamics.simulator import Simulator, Step, lengths_lived, stacked
 from tdkeras.equation.impulses import Impulses
 from tdkeras.equation.point import Point
 from tdkeras.tuning import TUNING
@@ -56,14 +56,14 @@ def first_guide(dynamics: Dynamics, policy: Feedback, rng: np.random.Generator) 
         marks = marks[marks <= grid.knots[-1]]
     starts = dynamics.draw_starts(rng, _PATHS)
     least = tf.constant(np.tile(np.clip(0, *impulses.ends), (_PATHS, 1, 1)), dynamics.dtype)
-    costs, lost, steps, incomes = [], 0.0, [], []
+    lost, steps, incomes = 0.0, [], []
     for step in Simulator(dynamics, policy).walk(np.outer(marks, np.ones(_PATHS)), starts, rng):
         t, x = step.end, step.arrival.after
         incomes.append(np.nan_to_num(equation.flat_driver(policy.point(t, x), 0.0)))
         lost += np.mean(np.abs(incomes[-1] - incomes[0]) * (step.end - step.t))
         steps.append(step)
-        costs.append(np.abs(impulses.undated().outcomes(t, x, least).reward).mean())
-        if lost > TUNING.costs_per_cycle * costs[-1] > 0:
+        cost = np.abs(impulses.undated().outcomes(t, x, least).reward).mean()
+        if lost > TUNING.costs_per_cycle * cost > 0:
             break
     walk, cycle = stacked(steps), float(marks[len(steps)])
     at = _some_points(dynamics, walk, rng)
@@ -162,10 +162,8 @@ def _spread(values: np.ndarray) -> float:
 
 def _weights(dynamics: Dynamics, walk: Step) -> np.ndarray:
     """Of each interval of each path, as training would meet it."""
-    grid, is_absorbed = dynamics.grid, walk.arrival.is_absorbed
-    is_sound = np.isfinite(walk.start.after).all(axis=2)
-    weights = (walk.end - walk.t) * (np.cumsum(is_absorbed, axis=0) <= is_absorbed) * is_sound
-    return weights.astype(float) * (np.exp(-walk.t / grid.mean_age) if grid.lifetime else 1)
+    grid, weights = dynamics.grid, lengths_lived(walk) * np.isfinite(walk.start.after).all(axis=2)
+    return weights * (np.exp(-walk.t / grid.mean_age) if grid.lifetime else 1)
 
 
 def _some_points(

@@ -64,8 +64,8 @@ class FirstPolicy(NamedTuple):
         z = (x - own(self.mean)) / own(self.spread)
         # Far from the paths, only the linear map goes on.
         near = tf.clip_by_value(z, -8, 8)
-        hidden = _silu(entry(tf.concat([near, _clock(share)], axis=1)))
-        gate, shift = tf.split(head(hidden + _silu(inner(hidden))), 2, axis=1)
+        hidden = silu(entry(tf.concat([near, _clock(share)], axis=1)))
+        gate, shift = tf.split(head(hidden + silu(inner(hidden))), 2, axis=1)
         # The gain against a steep terminal cost grows hundreds of times, but none grows for ever.
         gain = tf.exp(gate * tf.math.rsqrt(1 + tf.square(gate / 8)))
         raw = linear(z) * gain + shift
@@ -104,7 +104,7 @@ def compressed(raw: tf.Tensor) -> tf.Tensor:
     return tf.asinh(raw)
 
 
-def _silu(x: tf.Tensor) -> tf.Tensor:
+def silu(x: tf.Tensor) -> tf.Tensor:
     return x * tf.sigmoid(x)
 
 

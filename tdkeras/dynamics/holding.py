@@ -15,7 +15,7 @@ from tdkeras.dynamics.earnings import Accountant
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.process import Dynamics, Noise, Tables
 from tdkeras.dynamics.replay import Replay
-from tdkeras.dynamics.simulator import Step, _Chance
+from tdkeras.dynamics.simulator import Step
 from tdkeras.dynamics.transition import Arrival
 from tdkeras.equation.point import Point
 from tdkeras.support.program import Program
@@ -63,10 +63,8 @@ class HoldingAccountant(Accountant):
         normal[is_used] = rng.standard_normal((is_used.sum(), rows))
         return Noise(normal, rng.random((2 + 2 * len(dynamics.jumps), rows)))
 
-    def _drawn(self, h: tf.Tensor, rates: Any, seed: Any, tables: Tables) -> _Chance:
-        noise = Noise(*map(tf.transpose, seed))
-        rates = [(rate + 0 * h, tf.constant(boost, h.dtype)) for rate, boost in rates]
-        return _Chance(self.dynamics.draw(h, noise, tables, rates), noise.uniform[:, -1])
+    def _noise_of(self, seed: Any, rows: int) -> Noise:
+        return Noise(*map(tf.transpose, seed))
 
     def _held_interval(
         self, t: Any, end: Any, start: Arrival, order: Order, noise: Noise, tables: Tables

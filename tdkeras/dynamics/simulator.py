@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from tdkeras.dynamics.feedback import Feedback
-from tdkeras.dynamics.process import Draw, Dynamics, Tables, new_seed
+from tdkeras.dynamics.process import Draw, Dynamics, Noise, Tables, new_seed
 from tdkeras.dynamics.transition import Arrival, Transition, advance
 from tdkeras.equation.point import Point
 from tdkeras.support.program import Program
@@ -115,8 +115,11 @@ class Simulator:
     ) -> _Chance:
         return self._drawn(end - t, self.dynamics.path_rates(self.policy.point(t, x)), seed, tables)
 
+    def _noise_of(self, seed: Any, rows: int) -> Noise:
+        return self.dynamics.noise(seed, rows, 2 + 2 * len(self.dynamics.jumps))
+
     def _drawn(self, h: tf.Tensor, rates: Any, seed: tf.Tensor, tables: Tables) -> _Chance:
-        noise = self.dynamics.noise(seed, h.shape[0], 2 + 2 * len(rates))
+        noise = self._noise_of(seed, h.shape[0])
         rates = [(rate + 0 * h, tf.constant(boost, h.dtype)) for rate, boost in rates]
         return _Chance(self.dynamics.draw(h, noise, tables, rates), noise.uniform[:, -1])
 
@@ -181,6 +184,14 @@ class Simulator:
         self, start: Arrival, point: Point, step: Transition, leaves: tf.Tensor, uniform: tf.Tensor
     ) -> Any:
         return ()
+
+
+def lengths_lived(steps: Step) -> np.ndarray:
+    """Of each interval of `stacked` steps; zero once a path has been absorbed."""
+    is_absorbed = steps.arrival.is_absorbed
+    return (steps.end - steps.t).astype(np.float64) * (
+        np.cumsum(is_absorbed, axis=0) <= is_absorbed
+    )
 
 
 def stacked(steps: Any) -> Step:

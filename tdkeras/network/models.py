@@ -14,8 +14,6 @@ from tdkeras.analysis.domain import Domain
 from tdkeras.analysis.plain_paths import Actor
 from tdkeras.decisions.intervening import Decision, Intervener, at_best, decided
 from tdkeras.decisions.policy import Policy
-from tdkeras.dynamics.feedback import Feedback
-from tdkeras.dynamics.process import Dynamics
 from tdkeras.equation.calendar import MARGIN
 from tdkeras.equation.point import Point
 from tdkeras.equation.rules import Field, Rules
@@ -149,10 +147,6 @@ class SolutionModel(keras.Model):
     @property
     def intervener(self) -> Intervener | None:
         return self.decided if self.size_head else None
-
-    def policy(self, dynamics: Dynamics, follows_driver: bool = False) -> Feedback:
-        network = self.outputs_at if follows_driver else None
-        return Feedback(dynamics, self.rule, network, self.outputs_at, self.intervener)
 
     def after_events(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         chooser = Policy(chooser=self.outputs_at, intervener=self.intervener)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from tdkeras.decisions.first_policy import silu
 from tdkeras.decisions.intervening import Sizes
 from tdkeras.equation.impulses import Impulses
 from tdkeras.network.fields import Spec
@@ -33,8 +34,8 @@ class SizeHead:
 
     def raw(self, seen: tf.Tensor, layers: Sequence[Any]) -> tf.Tensor:
         entry, inner, head = (lambda a, d=d: a @ d.kernel + d.bias for d in layers)
-        hidden = _silu(entry(seen))
-        return finite(head(tf.concat([hidden + _silu(inner(hidden)), seen], axis=1)))
+        hidden = silu(entry(seen))
+        return finite(head(tf.concat([hidden + silu(inner(hidden)), seen], axis=1)))
 
     def penalty(self, x: tf.Tensor, origin: tf.Tensor) -> tf.Tensor:
         """For going further outside the known states. A maximum would seek out u's errors there."""
@@ -45,7 +46,3 @@ class SizeHead:
 
     def by_intervention(self, sizes: tf.Tensor) -> tf.Tensor:
         return tf.reshape(sizes, [-1, *self.typical.centre.shape])
-
-
-def _silu(x: tf.Tensor) -> tf.Tensor:
-    return x * tf.sigmoid(x)

@@ -22,7 +22,7 @@ from tdkeras.network.fields import ControlSpec, Spec
 from tdkeras.network.inputs import Inputs
 from tdkeras.network.models import FieldNetwork, PaperNetwork, SolutionModel
 from tdkeras.network.soft_function import MANY
-from tdkeras.network.stored_rules import impulses_to_json, rules_to_json, stored
+from tdkeras.network.stored_rules import as_text, impulses_to_json, rules_to_json, stored
 from tdkeras.network.time_features import TimeFeatures
 from tdkeras.recipes import PaperRecipe, Recipe
 from tdkeras.support import stored_functions
@@ -115,11 +115,11 @@ def _policy_head(found: Analysis) -> ControlSpec:
     assert plan.actions and control
     rows = control.low, control.high, *plan.actions[:2]
     head: ControlSpec = {
-        "bounds": [list(map(repr, row.tolist())) for row in rows],  # JSON has no infinity
+        "bounds": as_text(*rows),
         "first": [np.asarray(part).tolist() for part in plan.actions[2:8]],
     }
     if control.total is not None:
-        head["total"] = list(map(repr, control.total.tolist()))
+        head["total"] = as_text(control.total)[0]
     if control.rows is not None:
         head["rows"] = control.rows.tolist()
     t, x = (tf.constant(part[: kinks.ROWS]) for part in (pilot.t, pilot.x))

@@ -44,7 +44,7 @@ def rules_to_json(rules: Rules, width: int, dtype: tf.DType, *points: np.ndarray
             }
             for index, event in enumerate(rules.events)
         ],
-        "reflection": _as_text(box.low, box.high, box.reward) if box else None,
+        "reflection": as_text(box.low, box.high, box.reward) if box else None,
     }
 
 
@@ -60,11 +60,11 @@ def impulses_to_json(
             [
                 stored(f"`interventions[{index}].move`", each.move, samples),
                 stored(f"`interventions[{index}].reward`", each.reward, samples),
-                _as_text(each.low, each.high),
+                as_text(each.low, each.high),
                 None if each.dates is None else each.dates.tolist(),
             ]
         )
-    bounds = impulses.bounds and _as_text(*impulses.bounds)
+    bounds = impulses.bounds and as_text(*impulses.bounds)
     return {"members": members, "sign": impulses.sign, "bounds": bounds}
 
 
@@ -80,7 +80,7 @@ def stored(name: str, function: Any, samples: Any, specs: Any = None) -> dict[st
         ) from error
 
 
-def _as_text(*rows: np.ndarray) -> list[list[str]]:
+def as_text(*rows: np.ndarray) -> list[list[str]]:
     """JSON has no infinity."""
     return [list(map(repr, row.tolist())) for row in rows]
 

@@ -41,7 +41,7 @@ def scouted(
         reporter.announce("following the rule that was found")
         average = float(run.trainer.records[-1, -1]) * dynamics.equation.average
         guide = next_guide(
-            dynamics, model.policy(dynamics), plan.guide, model.continuation, average, rng
+            dynamics, model.actor.policy(dynamics), plan.guide, model.continuation, average, rng
         )
         is_found = guide.bears_out(plan.guide) and not doubts_of_reach(analysis, model)
         analysis = analysed(guide)

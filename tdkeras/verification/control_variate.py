@@ -22,7 +22,7 @@ from tdkeras.dynamics.grid import Grid
 from tdkeras.dynamics.local import Local
 from tdkeras.dynamics.nonlocal_term import landed_value, landings
 from tdkeras.dynamics.process import Dynamics, Noise, Tables, new_seed
-from tdkeras.dynamics.simulator import Step
+from tdkeras.dynamics.simulator import Step, lengths_lived
 from tdkeras.dynamics.targets import td_target
 from tdkeras.equation.point import Point
 from tdkeras.network.models import SolutionModel
@@ -84,8 +84,7 @@ class Corrector:
 
         Each TD target is the mean of `repeats`.
         """
-        is_absorbed = steps.arrival.is_absorbed
-        is_live = (steps.end > steps.t) & (np.cumsum(is_absorbed, axis=0) <= is_absorbed)
+        is_live = lengths_lived(steps) > 0
         found = np.zeros((len(Linearised._fields), *steps.t.shape))
         for rows in np.array_split(np.arange(steps.t.shape[1]), groups):
             index, paths = np.nonzero(is_live[:, rows])

@@ -11,7 +11,7 @@ import tensorflow as tf
 from tdkeras.dynamics.feedback import Feedback
 from tdkeras.dynamics.local import local_solution
 from tdkeras.dynamics.process import Dynamics
-from tdkeras.dynamics.simulator import Step
+from tdkeras.dynamics.simulator import Step, lengths_lived
 from tdkeras.equation.point import Point
 from tdkeras.equation.rules import Field
 from tdkeras.network.models import SolutionModel
@@ -112,8 +112,7 @@ def policy_gap(
 def fading_of(dynamics: Dynamics, policy: Feedback, steps: Step) -> tuple[np.ndarray, np.ndarray]:
     """The length of each interval that a path lives through, and the weight of a gain in it."""
     assert policy.chooser
-    is_absorbed = steps.arrival.is_absorbed
-    h = (steps.end - steps.t).astype(np.float64) * (np.cumsum(is_absorbed, axis=0) <= is_absorbed)
+    h = lengths_lived(steps)
     t, x = tf.constant(steps.t[0]), tf.constant(steps.start.after[0])
     point = Point(t, x, policy.rule(t, x) if policy.rule else ())
     here = local_solution(dynamics, policy.chooser, point)
