@@ -5,11 +5,13 @@ import math
 import numpy as np
 import pytest
 import tensorflow as tf
+import tensorflow_probability as tfp
 
 import tdkeras as td
 from experiments.problems.suites import CASES
 from experiments.scoring.cache import Cache
 from experiments.scoring.errors import errors
+from tdkeras.analysis.plain_paths import path_points
 from tests.helpers import covers, small_recipe, solve_and_resume
 
 pytestmark = pytest.mark.usefixtures("anywhere")
@@ -83,6 +85,15 @@ def test_costs_that_vanish_and_cycles_that_earn_are_allowed_on_dates():
     assert draining(interventions=order(0.0, 1.0, times=0.5)).equation.rules.dates == [0.5]
     assert plant(switch(-1.0, 1.5, times=[0, 0.5])).equation.rules.dates == [0.5]
     assert plant(switch(-1.0, 1.0)).equation.rules.interventions.at_any_time
+
+
+def test_paths_with_a_varying_rate_of_jumps_allow_a_date_at_the_start(rng):
+    sales = td.CompoundPoisson(
+        lambda t, x: 1 + tf.tanh(x[:, 0]), tfp.distributions.Deterministic(-1.0), compensated=False
+    )
+    ordered, plain = (draining(jumps=sales, interventions=each) for each in (order(times=0), None))
+    means = [path_points(problem, 2000, rng)[1].mean() for problem in (ordered, plain)]
+    assert means[0] == pytest.approx(means[1], abs=0.1)  # no rule is given, so none is made
 
 
 def test_the_economic_order_quantity_in_large_units():

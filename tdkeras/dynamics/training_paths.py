@@ -105,7 +105,8 @@ def step_or_restart(
         tf.where(finished, tf.gather(starts.progress, rows), kept),
         tf.where(finished[:, None], tf.gather(starts.x, rows), after),
     )
-    if rules.interventions and rules.interventions.at_the_start:  # so that u is learned after it
+    # So that u is learned after an intervention at t = 0. Paths that are not for training try none.
+    if dynamics.sizes and rules.interventions and rules.interventions.at_the_start:
         is_new = finished & (restarted.progress == 0) & (noise.trials[:, 0] < 1 - _OBEYING)
         moved = policy.intervened(0 * progress, restarted.x)[0]
         restarted = restarted._replace(x=tf.where(is_new[:, None], moved, restarted.x))
